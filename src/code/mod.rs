@@ -1,0 +1,5 @@
+//! Fields, layouts, the repair planner and the SIMD kernel. Nothing here does I/O.
+
+mod node_set;
+
+pub use node_set::NodeSet;

@@ -1,0 +1,6 @@
+//! rackfs: a FUSE filesystem on rack-aware Reed-Solomon codes.
+//!
+//! The modules are layers, and each uses only those below it. The library's public part is
+//! [`code`]; everything else is reached through the `rackfs` command.
+
+pub mod code;
