@@ -28,9 +28,7 @@ impl NodeSet {
 
     /// Whether the node is in the set.
     pub fn contains(&self, node: usize) -> bool {
-        self.0
-            .get(node / 64)
-            .is_some_and(|word| word >> (node % 64) & 1 == 1)
+        self.0.get(node / 64).is_some_and(|word| word >> (node % 64) & 1 == 1)
     }
 
     /// The number of nodes.
