@@ -1,5 +1,6 @@
 //! Fields, layouts, the repair planner and the SIMD kernel. Nothing here does I/O.
 
+mod kernel;
 mod node_set;
 
 pub use node_set::NodeSet;
