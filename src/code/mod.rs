@@ -3,4 +3,5 @@
 mod kernel;
 mod node_set;
 
+pub use kernel::kernel_name;
 pub use node_set::NodeSet;

@@ -30,4 +30,13 @@ impl BitMatrix {
     pub(super) fn plus(self, other: Self) -> Self {
         Self { images: self.images ^ other.images }
     }
+
+    /// The map as GF2P8AFFINEQB takes it: byte `7 - i` selects the bits whose parity is bit `i`
+    /// of the image.
+    #[cfg(any(target_arch = "x86_64", test))]
+    pub(super) fn affine_operand(self) -> u64 {
+        let images = self.images.to_le_bytes();
+        let row = |i| (0..8).fold(0, |row, bit| row | (images[bit] >> i & 1) << bit);
+        u64::from_be_bytes(std::array::from_fn(row))
+    }
 }

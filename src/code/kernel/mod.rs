@@ -1,18 +1,84 @@
 //! The kernel: applies a sparse matrix of [`BitMatrix`] entries to byte slices.
+//!
+//! Encoding, decoding and repair all compile to a [`Program`]. `schedule` orders its terms,
+//! `sweep` is the one loop that runs them, and each instruction set supplies that loop with a
+//! [`Vector`](vector::Vector) of a few instructions. [`Kernel`] is the only place that chooses
+//! among them. Every kernel computes the same bytes.
 
+#[cfg(target_arch = "x86_64")]
+mod avx2;
 mod bit_matrix;
+#[cfg(target_arch = "x86_64")]
+mod gfni_avx2;
+#[cfg(target_arch = "x86_64")]
+mod gfni_avx512;
+mod portable;
+mod schedule;
+mod sweep;
+#[cfg(test)]
+mod tests;
+mod vector;
 
-use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
 
 pub(crate) use bit_matrix::BitMatrix;
+use schedule::Schedule;
+use sweep::Run;
+
+/// The name of the kernel that this CPU runs: `gfni-avx512`, `gfni-avx2`, `avx2` or `portable`.
+pub fn kernel_name() -> &'static str {
+    Kernel::fastest().name
+}
+
+/// An instruction set that programs can be compiled for, and that this CPU has.
+#[derive(Clone, Copy)]
+pub(crate) struct Kernel {
+    pub(crate) name: &'static str,
+    compile: fn(Schedule) -> Arc<dyn Run>,
+}
+
+impl Kernel {
+    const PORTABLE: Self = Self { name: "portable", compile: sweep::compile::<portable::Portable> };
+
+    /// The kernels that this CPU has, fastest first.
+    pub(crate) fn available() -> impl Iterator<Item = Self> {
+        [
+            #[cfg(target_arch = "x86_64")]
+            Self::detect::<gfni_avx512::GfniAvx512>("gfni-avx512"),
+            #[cfg(target_arch = "x86_64")]
+            Self::detect::<gfni_avx2::GfniAvx2>("gfni-avx2"),
+            #[cfg(target_arch = "x86_64")]
+            Self::detect::<avx2::Avx2>("avx2"),
+            Some(Self::PORTABLE),
+        ]
+        .into_iter()
+        .flatten()
+    }
+
+    fn fastest() -> Self {
+        Self::available().next().unwrap_or(Self::PORTABLE)
+    }
+
+    #[cfg(any(target_arch = "x86_64", test))]
+    fn detect<V: vector::Vector>(name: &'static str) -> Option<Self> {
+        V::is_supported().then_some(Self { name, compile: sweep::compile::<V> })
+    }
+
+    /// [`Program::new`] for this kernel.
+    pub(crate) fn compile(
+        self,
+        inputs: usize,
+        outputs: usize,
+        terms: impl IntoIterator<Item = (usize, usize, BitMatrix)>,
+    ) -> Program {
+        Program((self.compile)(Schedule::new(inputs, outputs, terms)))
+    }
+}
 
 /// A compiled sparse matrix: each output slice is the XOR of maps of some of the input slices.
-#[derive(Clone, Debug)]
-pub(crate) struct Program {
-    inputs: usize,
-    outputs: usize,
-    terms: Vec<(usize, usize, [u8; 256])>,
-}
+#[derive(Clone)]
+pub(crate) struct Program(Arc<dyn Run>);
 
 impl Program {
     /// Compiles `terms`, each `(output, input, map)`. Terms with the same output and input add
@@ -25,29 +91,20 @@ impl Program {
         outputs: usize,
         terms: impl IntoIterator<Item = (usize, usize, BitMatrix)>,
     ) -> Self {
-        let mut sums = BTreeMap::new();
-        for (output, input, map) in terms {
-            assert!(output < outputs && input < inputs, "term ({output}, {input}) is out of range");
-            let sum = sums.entry((output, input)).or_insert(BitMatrix::ZERO);
-            *sum = sum.plus(map);
-        }
-        let table = |map: BitMatrix| std::array::from_fn(|byte| map.apply(byte as u8));
-        let terms = sums.into_iter().map(|((out, input), map)| (out, input, table(map))).collect();
-        Self { inputs, outputs, terms }
+        Kernel::fastest().compile(inputs, outputs, terms)
     }
 
-    /// Overwrites `outputs` with the matrix times `inputs`.
+    /// Overwrites `outputs` with the matrix times `inputs`. Allocates nothing.
     ///
     /// # Panics
     /// If the number of slices is not the program's, or their lengths differ.
     pub(crate) fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-        assert_eq!((inputs.len(), outputs.len()), (self.inputs, self.outputs));
-        outputs.iter_mut().for_each(|output| output.fill(0));
-        for (output, input, table) in &self.terms {
-            assert_eq!(outputs[*output].len(), inputs[*input].len());
-            for (sum, byte) in outputs[*output].iter_mut().zip(inputs[*input]) {
-                *sum ^= table[usize::from(*byte)];
-            }
-        }
+        self.0.run(inputs, outputs);
+    }
+}
+
+impl fmt::Debug for Program {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Program").finish_non_exhaustive()
     }
 }

@@ -1,0 +1,246 @@
+//! The loop that every kernel runs, generic over the [`Vector`].
+//!
+//! [`Run::run`] checks the slices once; nothing below it checks an index or a length. An output
+//! byte depends only on input bytes, so computing it twice is harmless, and a ragged end is
+//! handled by a last vector that overlaps the one before.
+//!
+//! What `sweep` calls is `inline(always)` and free of closures, because code is compiled for an
+//! instruction set only once it is inlined into [`Vector::sweep`].
+
+use std::mem;
+use std::ops::Range;
+use std::ptr;
+use std::sync::Arc;
+
+use super::schedule::{GROUP_OUTPUTS, Group, Schedule};
+use super::vector::Vector;
+
+/// A program compiled for some instruction set.
+pub(super) trait Run: Send + Sync {
+    fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]);
+}
+
+/// Compiles `schedule` for `V`, which the CPU must have.
+pub(super) fn compile<V: Vector>(schedule: Schedule) -> Arc<dyn Run> {
+    assert!(V::is_supported(), "this CPU lacks the kernel's instructions");
+    Arc::new(Compiled::<V>(schedule.convert(V::convert)))
+}
+
+/// Exists only if the CPU has `V`.
+struct Compiled<V: Vector>(Schedule<V::Map>);
+
+/// A program's slices, all `len` long, and the part of them to compute.
+pub(super) struct Tile<'a, 'b> {
+    inputs: &'a [&'a [u8]],
+    outputs: &'a mut [&'b mut [u8]],
+    len: usize,
+    bytes: Range<usize>,
+}
+
+impl<V: Vector> Run for Compiled<V> {
+    fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+        let schedule = &self.0;
+        assert_eq!(inputs.len(), schedule.inputs, "wrong number of input slices");
+        assert_eq!(outputs.len(), schedule.outputs, "wrong number of output slices");
+        let Some(len) = outputs.first().map(|output| output.len()) else { return };
+        let lengths_agree = inputs.iter().all(|input| input.len() == len)
+            && outputs.iter().all(|output| output.len() == len);
+        assert!(lengths_agree, "slices differ in length");
+
+        let mut tile = Tile { inputs, outputs, len, bytes: 0..0 };
+        for pass in &schedule.passes {
+            tile.bytes = 0..0;
+            while tile.bytes.end < len {
+                let start = tile.bytes.end;
+                tile.bytes = start..start + pass.tile_bytes.min(len - start);
+                for group in &pass.groups {
+                    // SAFETY: `compile` checked the CPU, the schedule's indices are below the
+                    // numbers of slices checked above, and the tile ends within their length.
+                    unsafe {
+                        match group.outputs.len() {
+                            1 => V::sweep::<1, 4>(group, &mut tile),
+                            2 => V::sweep::<2, 2>(group, &mut tile),
+                            3 => V::sweep::<3, 2>(group, &mut tile),
+                            _ => V::sweep::<GROUP_OUTPUTS, 2>(group, &mut tile),
+                        }
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// Computes one tile of a group of `OUTPUTS` outputs, `VECTORS` vectors of each at a time.
+///
+/// # Safety
+/// The CPU must have `V`, the group must have `OUTPUTS` outputs and come from a schedule with as
+/// many slices as `tile` has, and `tile.bytes` must lie within those slices.
+#[inline(always)]
+pub(super) unsafe fn sweep<V: Vector, const OUTPUTS: usize, const VECTORS: usize>(
+    group: &Group<V::Map>,
+    tile: &mut Tile,
+) {
+    let width = size_of::<V>();
+    let mut outputs = [ptr::null_mut(); OUTPUTS];
+    for (pointer, &output) in outputs.iter_mut().zip(&group.outputs) {
+        *pointer = tile.outputs[output].as_mut_ptr();
+    }
+    let Range { start: mut at, end } = tile.bytes;
+    // SAFETY: the caller vouches for the CPU and the group. Each step ends at or before `end`,
+    // or at `tile.len`, which is the length of every slice.
+    unsafe {
+        if tile.len < width {
+            return step::<V, OUTPUTS, 1>(group, tile.inputs, outputs, Short { len: tile.len });
+        }
+        while end - at >= VECTORS * width {
+            step::<V, OUTPUTS, VECTORS>(group, tile.inputs, outputs, Whole { at });
+            at += VECTORS * width;
+        }
+        while at < end {
+            let place = Whole { at: at.min(tile.len - width) };
+            step::<V, OUTPUTS, 1>(group, tile.inputs, outputs, place);
+            at += width;
+        }
+    }
+}
+
+/// Computes `VECTORS` vectors of each of a group's outputs.
+///
+/// # Safety
+/// As for [`sweep`], and `VECTORS` vectors at `place` must lie within every slice.
+#[inline(always)]
+#[expect(clippy::needless_range_loop, reason = "counted loops unroll even in unoptimised builds")]
+unsafe fn step<V: Vector, const OUTPUTS: usize, const VECTORS: usize>(
+    group: &Group<V::Map>,
+    inputs: &[&[u8]],
+    outputs: [*mut u8; OUTPUTS],
+    place: impl Place,
+) {
+    // SAFETY: the caller vouches for the CPU, the indices and the place. A group has `OUTPUTS`
+    // maps for each shared input, and zero bytes are a valid vector.
+    unsafe {
+        let zero: V = mem::zeroed();
+        let mut sums = [[zero; VECTORS]; OUTPUTS];
+        let mut maps = group.shared_maps.as_ptr();
+        for &input in &group.shared_inputs {
+            let input = inputs.get_unchecked(input).as_ptr();
+            place.prefetch(input, size_of::<[V; VECTORS]>());
+            let mut prepared = [zero.prepare(); VECTORS];
+            for v in 0..VECTORS {
+                prepared[v] = place.load::<V>(input, v).prepare();
+            }
+            for o in 0..OUTPUTS {
+                for v in 0..VECTORS {
+                    sums[o][v] = sums[o][v].xor(V::apply(&*maps, prepared[v]));
+                }
+                maps = maps.add(1);
+            }
+        }
+        if !group.own.is_empty() {
+            for o in 0..OUTPUTS {
+                let own = group.own.get_unchecked(o);
+                for (input, map) in &own.mapped {
+                    let input = inputs.get_unchecked(*input).as_ptr();
+                    place.prefetch(input, size_of::<[V; VECTORS]>());
+                    for v in 0..VECTORS {
+                        let prepared = place.load::<V>(input, v).prepare();
+                        sums[o][v] = sums[o][v].xor(V::apply(map, prepared));
+                    }
+                }
+                for &input in &own.plain {
+                    let input = inputs.get_unchecked(input).as_ptr();
+                    place.prefetch(input, size_of::<[V; VECTORS]>());
+                    for v in 0..VECTORS {
+                        sums[o][v] = sums[o][v].xor(place.load(input, v));
+                    }
+                }
+            }
+        }
+        for o in 0..OUTPUTS {
+            place.prefetch(outputs[o], size_of::<[V; VECTORS]>());
+            for v in 0..VECTORS {
+                place.store(outputs[o], v, sums[o][v]);
+            }
+        }
+    }
+}
+
+/// Where in each slice a step works.
+trait Place: Copy {
+    /// Reads this place's vector number `index`.
+    ///
+    /// # Safety
+    /// That vector must lie within the slice that starts at `slice`.
+    unsafe fn load<V: Vector>(self, slice: *const u8, index: usize) -> V;
+
+    /// Writes this place's vector number `index`.
+    ///
+    /// # Safety
+    /// As for `load`, and the slice must be writable.
+    unsafe fn store<V: Vector>(self, slice: *mut u8, index: usize, vector: V);
+
+    /// Hints that `len` bytes some way past this place will be needed.
+    #[inline(always)]
+    fn prefetch(self, _slice: *const u8, _len: usize) {}
+}
+
+/// Whole vectors, from byte `at` on.
+#[derive(Clone, Copy)]
+struct Whole {
+    at: usize,
+}
+
+impl Place for Whole {
+    #[inline(always)]
+    unsafe fn load<V: Vector>(self, slice: *const u8, index: usize) -> V {
+        // SAFETY: the bytes are within the slice, and any bytes are a valid vector.
+        unsafe { (*slice.add(self.at).cast::<Unaligned<V>>().add(index)).0 }
+    }
+
+    #[inline(always)]
+    unsafe fn store<V: Vector>(self, slice: *mut u8, index: usize, vector: V) {
+        // SAFETY: the bytes are within the slice, which is writable.
+        unsafe { *slice.add(self.at).cast::<Unaligned<V>>().add(index) = Unaligned(vector) }
+    }
+
+    #[cfg(target_arch = "x86_64")]
+    #[inline(always)]
+    fn prefetch(self, slice: *const u8, len: usize) {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        const CACHE_LINE_BYTES: usize = 64;
+        const AHEAD_BYTES: usize = 512;
+        for line in 0..len / CACHE_LINE_BYTES {
+            let ahead =
+                slice.wrapping_add(self.at).wrapping_add(AHEAD_BYTES + line * CACHE_LINE_BYTES);
+            // SAFETY: every x86-64 CPU has the instruction, and it faults at no address.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(ahead.cast()) };
+        }
+    }
+}
+
+#[repr(C, packed)]
+struct Unaligned<V>(V);
+
+/// All of a slice that is shorter than a vector, as its only vector.
+#[derive(Clone, Copy)]
+struct Short {
+    len: usize,
+}
+
+impl Place for Short {
+    #[inline(always)]
+    unsafe fn load<V: Vector>(self, slice: *const u8, _index: usize) -> V {
+        // SAFETY: the slice has `len` bytes, fewer than a vector; any bytes are a valid vector.
+        unsafe {
+            let mut vector: V = mem::zeroed();
+            ptr::copy_nonoverlapping(slice, (&raw mut vector).cast(), self.len);
+            vector
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn store<V: Vector>(self, slice: *mut u8, _index: usize, vector: V) {
+        // SAFETY: the slice has `len` writable bytes, fewer than a vector.
+        unsafe { ptr::copy_nonoverlapping((&raw const vector).cast(), slice, self.len) }
+    }
+}
