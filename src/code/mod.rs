@@ -2,6 +2,7 @@
 
 mod kernel;
 mod node_set;
+pub mod paper;
 
 pub use kernel::kernel_name;
 pub use node_set::NodeSet;
