@@ -1,8 +1,22 @@
 //! Fields, layouts, the repair planner and the SIMD kernel. Nothing here does I/O.
 
+mod bits;
+mod codec;
+mod error;
+mod field;
 mod kernel;
+mod lane;
+mod layout;
 mod node_set;
 pub mod paper;
+mod plan;
+mod scheme;
+#[cfg(test)]
+mod tests;
 
+pub use codec::Codec;
+pub use error::{CodeError, LayoutError};
 pub use kernel::kernel_name;
+pub use layout::{Family, Layout};
 pub use node_set::NodeSet;
+pub use plan::{Message, Method, Plan};

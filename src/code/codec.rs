@@ -1,0 +1,188 @@
+//! Encoding, decoding and repair plans for one layout, each compiled once and cached.
+
+use std::hash::Hash;
+use std::num::NonZeroUsize;
+use std::sync::{Arc, OnceLock};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::kernel::Program;
+use super::{CodeError, Layout, Method, NodeSet, Plan};
+
+/// The most decoders, and the most plans, that are kept. A failure gives rise to only a few.
+const CACHED: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+
+/// Encodes, decodes and plans repairs for one layout. Share one between threads: it caches.
+pub struct Codec {
+    layout: Layout,
+    encoder: Decoder,
+    decoders: Cache<(NodeSet, NodeSet), Decoder>,
+    plans: Cache<(NodeSet, NodeSet, Method), Plan>,
+}
+
+impl Codec {
+    /// Makes a codec. Nothing is compiled until it is used.
+    pub fn new(layout: Layout) -> Self {
+        let data = (0..layout.data()).collect();
+        let encoder = Decoder::new(&layout, data, layout.all_nodes() - data);
+        Self { layout, encoder, decoders: Cache::new(), plans: Cache::new() }
+    }
+
+    /// The layout.
+    pub fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    /// Overwrites the n − k `parity` blocks with the parity of the k `data` blocks.
+    ///
+    /// # Panics
+    /// If there are not that many blocks, all of one length that [`Layout::block_len`] can return.
+    pub fn encode(&self, data: &[&[u8]], parity: &mut [&mut [u8]]) {
+        let block_len = data.first().map_or(0, |block| block.len());
+        if let Err(error) = self.encoder.run(&self.layout, block_len, 0, data, parity) {
+            panic!("cannot encode: {error}");
+        }
+    }
+
+    /// Computes a range of the `want` blocks from the same range of exactly k `have` blocks.
+    ///
+    /// `inputs` and `outputs` are in rising node order. All have one length, and start `offset`
+    /// bytes into blocks of `block_len` bytes.
+    ///
+    /// # Errors
+    /// If the nodes, or the number or length of the slices, do not fit the layout.
+    pub fn decode(
+        &self,
+        have: NodeSet,
+        want: NodeSet,
+        block_len: usize,
+        offset: usize,
+        inputs: &[&[u8]],
+        outputs: &mut [&mut [u8]],
+    ) -> Result<(), CodeError> {
+        self.check_nodes(have, (have | want) - self.layout.all_nodes())?;
+        CodeError::expect("the number of nodes to decode from", self.layout.data(), have.len())?;
+        let build = || Ok(Decoder::new(&self.layout, have, want));
+        let decoder = self.decoders.get((have, want), build)?;
+        decoder.run(&self.layout, block_len, offset, inputs, outputs)
+    }
+
+    /// Plans to rebuild `lost` from `helpers`. Other nodes are neither read nor rebuilt.
+    ///
+    /// The same arguments give the same plan on every machine.
+    ///
+    /// # Errors
+    /// If there are fewer than k helpers, or a node is in both sets or outside the layout.
+    pub fn plan(
+        &self,
+        lost: NodeSet,
+        helpers: NodeSet,
+        method: Method,
+    ) -> Result<Arc<Plan>, CodeError> {
+        self.check_nodes(helpers, ((lost | helpers) - self.layout.all_nodes()) | (lost & helpers))?;
+        self.plans.get((lost, helpers, method), || Plan::new(&self.layout, lost, helpers, method))
+    }
+
+    fn check_nodes(&self, sources: NodeSet, misplaced: NodeSet) -> Result<(), CodeError> {
+        let (have, need) = (sources.len(), self.layout.data());
+        if !misplaced.is_empty() {
+            return Err(CodeError::BadNodes(misplaced));
+        }
+        if have < need { Err(CodeError::TooFewNodes { have, need }) } else { Ok(()) }
+    }
+}
+
+impl std::fmt::Debug for Codec {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Codec({})", self.layout)
+    }
+}
+
+/// Computes some nodes from k others. A lane is compiled on first use, as a short read needs few.
+struct Decoder {
+    have: NodeSet,
+    want: NodeSet,
+    lanes: Vec<OnceLock<Program>>,
+}
+
+impl Decoder {
+    fn new(layout: &Layout, have: NodeSet, want: NodeSet) -> Self {
+        Self { have, want, lanes: (0..layout.lanes()).map(|_| OnceLock::new()).collect() }
+    }
+
+    fn program(&self, layout: &Layout, lane: usize) -> &Program {
+        self.lanes[lane].get_or_init(|| {
+            let rows = layout.lane(lane).recovery(self.have, self.want);
+            let terms = rows.iter().enumerate().flat_map(|(output, row)| {
+                row.iter().enumerate().map(move |(input, factor)| (output, input, factor.matrix()))
+            });
+            Program::new(self.have.len(), self.want.len(), terms)
+        })
+    }
+
+    fn run(
+        &self,
+        layout: &Layout,
+        block_len: usize,
+        offset: usize,
+        inputs: &[&[u8]],
+        outputs: &mut [&mut [u8]],
+    ) -> Result<(), CodeError> {
+        CodeError::expect("the number of input blocks", self.have.len(), inputs.len())?;
+        CodeError::expect("the number of output blocks", self.want.len(), outputs.len())?;
+        let len = inputs[0].len();
+        let lengths = inputs.iter().map(|s| s.len()).chain(outputs.iter().map(|s| s.len()));
+        for other in lengths {
+            CodeError::expect("the length of a slice", len, other)?;
+        }
+        let end = offset.saturating_add(len);
+        CodeError::expect("the end of the range", end.min(block_len), end)?;
+        if let [_] = self.lanes[..] {
+            self.program(layout, 0).run(inputs, outputs);
+            return Ok(());
+        }
+        layout.check_block_len(block_len)?;
+
+        let lane_len = block_len / self.lanes.len();
+        let mut rest: Vec<&mut [u8]> = outputs.iter_mut().map(|output| &mut **output).collect();
+        let (mut sources, mut targets) = (inputs.to_vec(), Vec::with_capacity(rest.len()));
+        let mut done = 0;
+        while done < len {
+            let lane = (offset + done) / lane_len;
+            let step = ((lane + 1) * lane_len).min(end) - (offset + done);
+            for (source, input) in sources.iter_mut().zip(inputs) {
+                *source = &input[done..done + step];
+            }
+            targets.clear();
+            targets.extend(rest.iter_mut().filter_map(|output| output.split_off_mut(..step)));
+            self.program(layout, lane).run(&sources, &mut targets);
+            done += step;
+        }
+        Ok(())
+    }
+}
+
+/// The [`CACHED`] values that were used last.
+struct Cache<K, V>(Mutex<LruCache<K, Arc<V>>>);
+
+impl<K: Hash + Eq, V> Cache<K, V> {
+    fn new() -> Self {
+        Self(Mutex::new(LruCache::new(CACHED)))
+    }
+
+    /// Builds outside the lock, so that a slow plan holds up no other. Two threads may then both
+    /// build a value, which is harmless: they build the same.
+    fn get(
+        &self,
+        key: K,
+        build: impl FnOnce() -> Result<V, CodeError>,
+    ) -> Result<Arc<V>, CodeError> {
+        if let Some(value) = self.0.lock().get(&key) {
+            return Ok(Arc::clone(value));
+        }
+        let value = Arc::new(build()?);
+        self.0.lock().put(key, Arc::clone(&value));
+        Ok(value)
+    }
+}

@@ -1,0 +1,137 @@
+//! Repairs the erased symbols of one column, in whichever way moves least.
+
+use std::collections::BTreeMap;
+
+use super::circuit::{Circuit, Sum};
+use crate::code::bits::{factor, invert};
+use crate::code::field::Gf;
+use crate::code::lane::Lane;
+use crate::code::scheme::{self, Column, PARTIAL_SUMS, Scheme, traces};
+
+/// One lane's column, and the racks that know their symbol of it, those to prefer first.
+#[derive(Clone)]
+pub(super) struct Moments<'a> {
+    pub(super) column: Column<'a>,
+    pub(super) known: Vec<(usize, Sum)>,
+}
+
+/// By lane, the symbols of the `erased` racks, as each of them computes its own. At least as many
+/// racks as the dimension must know theirs.
+pub(super) fn repair(
+    circuit: &mut Circuit,
+    lanes: &[Moments],
+    erased: &[usize],
+    use_traces: bool,
+) -> Vec<Vec<Sum>> {
+    let Moments { column, known } = &lanes[0];
+    let lanes_gain = column.dimension > 1 && known.len() >= column.dimension + lanes.len() - 1;
+    match (lanes, erased) {
+        ([lane], _) if use_traces => vec![cheapest(circuit, lane, erased)],
+        ([_, _, ..], &[rack]) if lanes_gain => lane_sums(circuit, lanes, rack),
+        _ => lanes.iter().map(|lane| centralized(circuit, lane, erased)).collect(),
+    }
+}
+
+fn cheapest(circuit: &mut Circuit, lane: &Moments, erased: &[usize]) -> Vec<Sum> {
+    let centralized_bits = 8 * (lane.column.dimension + erased.len() - 1);
+    match serial_schemes(lane, erased, centralized_bits) {
+        Some(schemes) => serial(circuit, lane, erased, &schemes),
+        None => centralized(circuit, lane, erased),
+    }
+}
+
+/// A scheme for each erased rack in turn, if together they cost less than `bits_to_beat`.
+fn serial_schemes(lane: &Moments, erased: &[usize], bits_to_beat: usize) -> Option<Vec<Scheme>> {
+    let mut helpers: Vec<usize> = lane.known.iter().map(|&(rack, _)| rack).collect();
+    let mut bits = 0;
+    let next = |&rack: &usize| {
+        let scheme = scheme::cheapest(&lane.column, rack, &helpers);
+        helpers.push(rack);
+        bits += scheme.bits();
+        (bits < bits_to_beat).then_some(scheme)
+    };
+    erased.iter().map(next).collect()
+}
+
+/// One rack after another, each helped by those before it.
+fn serial(circuit: &mut Circuit, lane: &Moments, erased: &[usize], schemes: &[Scheme]) -> Vec<Sum> {
+    let mut known = lane.known.clone();
+    for (&rack, scheme) in erased.iter().zip(schemes) {
+        let manner = if erased.len() > 1 { "serial " } else { "" };
+        circuit.name_scheme(&format!("{manner}{}", scheme.name));
+        let sum = collect_traces(circuit, &known, rack, scheme);
+        known.push((rack, sum.mapped(invert(traces(&scheme.target)))));
+    }
+    known.drain(lane.known.len()..).map(|(_, sum)| sum).collect()
+}
+
+/// Has the scheme's helpers among `known` send their shares, and adds up the checks' traces.
+pub(super) fn collect_traces(
+    circuit: &mut Circuit,
+    known: &[(usize, Sum)],
+    target: usize,
+    scheme: &Scheme,
+) -> Sum {
+    let mut sum = Sum::default();
+    for (rack, symbol) in known {
+        if let Some((_, checks)) = scheme.helpers.iter().find(|(helper, _)| helper == rack) {
+            let parts = factor(traces(checks));
+            let share = circuit.send(*rack, target, parts.rank, symbol.mapped(parts.compress));
+            sum.add_mapped(parts.expand, &share);
+        }
+    }
+    sum
+}
+
+/// The first erased rack gathers whole symbols, solves the column, and forwards.
+fn centralized(circuit: &mut Circuit, lane: &Moments, erased: &[usize]) -> Vec<Sum> {
+    let (Column { values, racks, dimension }, hub) = (lane.column, erased[0]);
+    if dimension == 0 {
+        circuit.name_scheme("local");
+        return vec![Sum::default(); erased.len()];
+    }
+    circuit.name_scheme(if erased.len() > 1 { "centralized" } else { PARTIAL_SUMS });
+    let helpers = &lane.known[..dimension];
+    let across = Lane {
+        points: racks.iter().map(|&rack| values[rack]).collect(),
+        weights: vec![Gf::ONE; racks.len()],
+        values: Vec::new(),
+    };
+    let place = |rack: usize| racks.partition_point(|&other| other < rack);
+    let have = helpers.iter().map(|&(rack, _)| place(rack)).collect();
+    let rows = across.recovery(have, erased.iter().map(|&rack| place(rack)).collect());
+    let shares: BTreeMap<usize, Sum> = helpers
+        .iter()
+        .map(|(rack, sum)| (*rack, circuit.send(*rack, hub, 8, sum.clone())))
+        .collect();
+    let solve = |(&rack, row): (&usize, Vec<Gf>)| {
+        let mut sum = Sum::default();
+        row.into_iter().zip(shares.values()).for_each(|(factor, share)| sum.add(factor, share));
+        if rack == hub { sum } else { circuit.send(hub, rack, 8, sum) }
+    };
+    erased.iter().zip(rows).map(solve).collect()
+}
+
+/// The layered family's scheme. The lanes differ only in the target's value, so a helper's
+/// symbols have the same coefficient in a check, and it sends just their sum.
+fn lane_sums(circuit: &mut Circuit, lanes: &[Moments], target: usize) -> Vec<Vec<Sum>> {
+    circuit.name_scheme("lane sums");
+    let Column { values, racks, dimension } = lanes[0].column;
+    let helpers = &lanes[0].known[..dimension + lanes.len() - 1];
+    let mut shares = Vec::new();
+    for (at, &(rack, _)) in helpers.iter().enumerate() {
+        let mut sum = Sum::default();
+        lanes.iter().for_each(|lane| sum.add(Gf::ONE, &lane.known[at].1));
+        shares.push((values[rack], circuit.send(rack, target, 8, sum)));
+    }
+    let is_idle = |&&rack: &&usize| rack != target && helpers.iter().all(|(at, _)| *at != rack);
+    let targets = lanes.iter().map(|lane| lane.column.values[target]);
+    let unknown = racks.iter().filter(is_idle).map(|&rack| values[rack]).chain(targets.clone());
+    let solve = |own: Gf| {
+        let check = |value: Gf| value.vanishing(unknown.clone().filter(|&root| root != own));
+        let mut sum = Sum::default();
+        shares.iter().for_each(|(value, share)| sum.add(check(*value) / check(own), share));
+        vec![sum]
+    };
+    targets.map(solve).collect()
+}

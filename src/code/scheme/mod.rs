@@ -1,0 +1,107 @@
+//! Schemes that repair one symbol of a column, and the choice of the cheapest.
+//!
+//! A column has one symbol per rack, and the sum of g(value) · symbol over its racks is zero for
+//! every polynomial g of degree below its redundancy. A scheme is eight such *checks* whose values
+//! at the lost rack are a basis over GF(2). A helper sends as many bits per symbol as the rank of
+//! their values at its own rack.
+
+mod circle;
+
+use super::bits::{self, Span};
+use super::field::Gf;
+use super::kernel::BitMatrix;
+
+/// A Reed-Solomon code across racks.
+#[derive(Clone, Copy)]
+pub(super) struct Column<'a> {
+    /// The good polynomial's values, by rack number.
+    pub(super) values: &'a [Gf],
+    /// The racks that have a symbol in the column.
+    pub(super) racks: &'a [usize],
+    pub(super) dimension: usize,
+}
+
+/// The values of a scheme's eight checks at one rack.
+pub(super) type Checks = [Gf; 8];
+
+/// A way to repair one rack's symbol.
+#[derive(Clone)]
+pub(super) struct Scheme {
+    pub(super) name: &'static str,
+    /// The checks at the lost rack.
+    pub(super) target: Checks,
+    /// Each helper rack, and the checks there. They are zero at all other racks.
+    pub(super) helpers: Vec<(usize, Checks)>,
+}
+
+impl Scheme {
+    /// The bits per symbol that all helpers together send.
+    pub(super) fn bits(&self) -> usize {
+        let rank = |checks: &Checks| Span::basis(checks.iter().map(|value| value.0.into())).len();
+        self.helpers.iter().map(|(_, checks)| rank(checks)).sum()
+    }
+}
+
+/// The map from a symbol to the traces of its products with the checks.
+pub(super) fn traces(checks: &Checks) -> BitMatrix {
+    bits::linear(|bit| checks.iter().rfold(0, |byte, &check| byte << 1 | (check * Gf(bit)).trace()))
+}
+
+/// One repair, seen from the lost rack: it is at zero, and the helpers are at `offsets`.
+struct Problem {
+    offsets: Vec<Gf>,
+    dimension: usize,
+}
+
+/// Checks that leave out the factor which vanishes at idle racks. With `dimension + d` helpers,
+/// their degree may be `d`.
+struct Solution {
+    name: &'static str,
+    /// Helpers are numbered as in [`Problem::offsets`].
+    helpers: Vec<(usize, Checks)>,
+    target: Checks,
+}
+
+impl Problem {
+    /// Evaluates `checks`, a function of the offset, at the lost rack and at `helpers`.
+    fn solution(
+        &self,
+        name: &'static str,
+        helpers: impl IntoIterator<Item = usize>,
+        checks: impl Fn(Gf) -> Checks,
+    ) -> Solution {
+        let helpers = helpers.into_iter().map(|at| (at, checks(self.offsets[at]))).collect();
+        Solution { name, helpers, target: checks(Gf::ZERO) }
+    }
+}
+
+/// The scheme that moves least to repair `target`. There must be at least as many `helpers` as the
+/// column's dimension; among equals, the earlier ones are used.
+pub(super) fn cheapest(column: &Column, target: usize, helpers: &[usize]) -> Scheme {
+    let offsets = helpers.iter().map(|&rack| column.values[rack] + column.values[target]).collect();
+    let problem = Problem { offsets, dimension: column.dimension };
+    let complete = |solution: Solution| {
+        let used: Vec<usize> = solution.helpers.iter().map(|&(at, _)| helpers[at]).collect();
+        let idle = column.racks.iter().filter(|&rack| *rack != target && !used.contains(rack));
+        let idle: Vec<Gf> = idle.map(|&rack| column.values[rack]).collect();
+        let scale = |rack: usize, checks: Checks| {
+            let factor = column.values[rack].vanishing(idle.iter().copied());
+            checks.map(|check| check * factor)
+        };
+        let scaled = |&(at, checks): &(usize, Checks)| (helpers[at], scale(helpers[at], checks));
+        let helpers = solution.helpers.iter().map(scaled).collect();
+        Scheme { name: solution.name, target: scale(target, solution.target), helpers }
+    };
+    let constants = |_| std::array::from_fn(Gf::exp);
+    let mut best = complete(problem.solution(PARTIAL_SUMS, 0..column.dimension, constants));
+    // Each search is given the cost to beat, so that it can give up early.
+    for search in [circle::search] {
+        let bits = best.bits();
+        let found = search(&problem, bits).map(complete);
+        best = found.filter(|scheme| scheme.bits() < bits).unwrap_or(best);
+    }
+    best
+}
+
+/// The name of the scheme in which as many helpers as the dimension each send a whole symbol.
+pub(super) const PARTIAL_SUMS: &str = "partial sums";
