@@ -1,6 +1,6 @@
 //! GF(256) modulo 0x11D, with generator 2. For planning only: bulk data goes through the kernel.
 
-use std::iter::Product;
+use std::iter::{Product, Sum};
 use std::ops::{Add, Div, Mul};
 
 use super::kernel::BitMatrix;
@@ -107,6 +107,12 @@ impl Div for Gf {
     }
 }
 
+impl Sum for Gf {
+    fn sum<I: Iterator<Item = Self>>(terms: I) -> Self {
+        terms.fold(Self::ZERO, Add::add)
+    }
+}
+
 impl Product for Gf {
     fn product<I: Iterator<Item = Self>>(factors: I) -> Self {
         factors.fold(Self::ONE, Mul::mul)
@@ -120,7 +126,7 @@ mod tests {
     #[test]
     fn the_trace_is_the_sum_of_the_conjugates() {
         for x in Gf::all() {
-            assert_eq!((0..8).fold(Gf::ZERO, |sum, i| sum + x.pow(1 << i)), Gf(x.trace()));
+            assert_eq!((0..8).map(|i| x.pow(1 << i)).sum::<Gf>(), Gf(x.trace()));
         }
     }
 

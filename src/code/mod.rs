@@ -2,8 +2,10 @@
 
 mod bits;
 mod codec;
+mod draws;
 mod error;
 mod field;
+mod geometry;
 mod kernel;
 mod lane;
 mod layout;

@@ -66,3 +66,24 @@ impl Plan {
         Ok((rebuilt, sent.iter().map(Vec::len).sum()))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::code::plan::circuit::Sum;
+    use crate::code::plan::{Loss, choose, compile};
+    use crate::code::{CodeError, Layout, Method, NodeSet, bits};
+
+    #[test]
+    fn one_wrong_bit_in_one_map_fails_the_check() {
+        let (layout, lost) = (Layout::default(), NodeSet::from_iter([0]));
+        let loss = Loss { layout: &layout, lost, helpers: layout.all_nodes() - lost };
+        let mut circuits = choose::circuits(&loss, Method::Auto).unwrap();
+        assert_eq!(compile::compile(&loss, &circuits).check(&[&[0]]), Ok(()));
+        let value = &mut circuits[0].1.shares[2].value;
+        value.add_mapped(bits::linear(|bit| bit >> 7), &Sum::node(11, 0));
+        assert_eq!(
+            compile::compile(&loss, &circuits).check(&[&[0]]),
+            Err(CodeError::Unsound(lost))
+        );
+    }
+}

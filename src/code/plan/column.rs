@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 use super::circuit::{Circuit, Sum};
+use super::exchange::Exchange;
 use crate::code::bits::{factor, invert};
 use crate::code::field::Gf;
 use crate::code::lane::Lane;
 use crate::code::scheme::{self, Column, PARTIAL_SUMS, Scheme, traces};
 
 /// One lane's column, and the racks that know their symbol of it, those to prefer first.
-#[derive(Clone)]
 pub(super) struct Moments<'a> {
     pub(super) column: Column<'a>,
     pub(super) known: Vec<(usize, Sum)>,
@@ -34,9 +34,12 @@ pub(super) fn repair(
 
 fn cheapest(circuit: &mut Circuit, lane: &Moments, erased: &[usize]) -> Vec<Sum> {
     let centralized_bits = 8 * (lane.column.dimension + erased.len() - 1);
-    match serial_schemes(lane, erased, centralized_bits) {
-        Some(schemes) => serial(circuit, lane, erased, &schemes),
-        None => centralized(circuit, lane, erased),
+    let schemes = serial_schemes(lane, erased, centralized_bits);
+    let bits = schemes.as_ref().map_or(centralized_bits, |all| all.iter().map(Scheme::bits).sum());
+    match (Exchange::search(lane, erased, bits), schemes) {
+        (Some(exchange), _) => exchange.run(circuit, lane, erased),
+        (None, Some(schemes)) => serial(circuit, lane, erased, &schemes),
+        (None, None) => centralized(circuit, lane, erased),
     }
 }
 
@@ -74,7 +77,7 @@ pub(super) fn collect_traces(
 ) -> Sum {
     let mut sum = Sum::default();
     for (rack, symbol) in known {
-        if let Some((_, checks)) = scheme.helpers.iter().find(|(helper, _)| helper == rack) {
+        if let Some(checks) = scheme.at(*rack) {
             let parts = factor(traces(checks));
             let share = circuit.send(*rack, target, parts.rank, symbol.mapped(parts.compress));
             sum.add_mapped(parts.expand, &share);

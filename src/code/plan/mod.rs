@@ -9,6 +9,7 @@ mod circuit;
 mod column;
 mod columns;
 mod compile;
+mod exchange;
 mod gather;
 mod step;
 

@@ -6,6 +6,11 @@
 //! their values at its own rack.
 
 mod circle;
+mod paired_roots;
+mod subspace;
+mod subspace_points;
+#[cfg(test)]
+mod tests;
 
 use super::bits::{self, Span};
 use super::field::Gf;
@@ -25,7 +30,6 @@ pub(super) struct Column<'a> {
 pub(super) type Checks = [Gf; 8];
 
 /// A way to repair one rack's symbol.
-#[derive(Clone)]
 pub(super) struct Scheme {
     pub(super) name: &'static str,
     /// The checks at the lost rack.
@@ -35,6 +39,18 @@ pub(super) struct Scheme {
 }
 
 impl Scheme {
+    /// The checks at a helper.
+    pub(super) fn at(&self, rack: usize) -> Option<&Checks> {
+        self.helpers.iter().find(|(helper, _)| *helper == rack).map(|(_, checks)| checks)
+    }
+
+    /// The scheme with every check multiplied by a nonzero constant, which costs the same.
+    pub(super) fn scaled(&self, factor: Gf) -> Self {
+        let scale = |checks: Checks| checks.map(|check| check * factor);
+        let helpers = self.helpers.iter().map(|&(rack, checks)| (rack, scale(checks))).collect();
+        Self { name: self.name, target: scale(self.target), helpers }
+    }
+
     /// The bits per symbol that all helpers together send.
     pub(super) fn bits(&self) -> usize {
         let rank = |checks: &Checks| Span::basis(checks.iter().map(|value| value.0.into())).len();
@@ -63,6 +79,15 @@ struct Solution {
 }
 
 impl Problem {
+    /// The helpers beyond the dimension: the highest degree that checks can have.
+    fn spare(&self) -> usize {
+        self.offsets.len() - self.dimension
+    }
+
+    fn inverses(&self) -> Vec<Gf> {
+        self.offsets.iter().map(|&offset| Gf::ONE / offset).collect()
+    }
+
     /// Evaluates `checks`, a function of the offset, at the lost rack and at `helpers`.
     fn solution(
         &self,
@@ -78,6 +103,17 @@ impl Problem {
 /// The scheme that moves least to repair `target`. There must be at least as many `helpers` as the
 /// column's dimension; among equals, the earlier ones are used.
 pub(super) fn cheapest(column: &Column, target: usize, helpers: &[usize]) -> Scheme {
+    cheapest_of(&SEARCHES, column, target, helpers)
+}
+
+/// Looks for a scheme. It is given the bits to beat, so that it can give up early.
+type Search = fn(&Problem, usize) -> Option<Solution>;
+
+/// The quick ones come first, to spare the others work.
+const SEARCHES: [Search; 4] =
+    [subspace::search, circle::search, subspace_points::search, paired_roots::search];
+
+fn cheapest_of(searches: &[Search], column: &Column, target: usize, helpers: &[usize]) -> Scheme {
     let offsets = helpers.iter().map(|&rack| column.values[rack] + column.values[target]).collect();
     let problem = Problem { offsets, dimension: column.dimension };
     let complete = |solution: Solution| {
@@ -94,8 +130,7 @@ pub(super) fn cheapest(column: &Column, target: usize, helpers: &[usize]) -> Sch
     };
     let constants = |_| std::array::from_fn(Gf::exp);
     let mut best = complete(problem.solution(PARTIAL_SUMS, 0..column.dimension, constants));
-    // Each search is given the cost to beat, so that it can give up early.
-    for search in [circle::search] {
+    for search in searches {
         let bits = best.bits();
         let found = search(&problem, bits).map(complete);
         best = found.filter(|scheme| scheme.bits() < bits).unwrap_or(best);

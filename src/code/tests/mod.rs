@@ -1,8 +1,16 @@
 //! Tests of the whole layer, on real bytes.
 
+mod bad_input;
 mod default_layout;
+mod layered;
+mod properties;
+mod traffic;
 
-use super::{Codec, Method, NodeSet};
+use super::{Codec, Family, Layout, Method, NodeSet};
+
+fn codec(racks: usize, size: usize, data: usize, family: Family) -> Codec {
+    Codec::new(Layout::new(racks, size, data, Some(family)).unwrap())
+}
 
 /// An encoded stripe of random data, with blocks of at least `block_len` bytes.
 fn stripe(codec: &Codec, block_len: usize, seed: u64) -> Vec<Vec<u8>> {
