@@ -4,3 +4,6 @@
 //! [`code`]; everything else is reached through the `rackfs` command.
 
 pub mod code;
+mod rack;
+mod store;
+mod stripe;

@@ -1,0 +1,100 @@
+//! All that the store asks of the operating system, so that tests can put a faulty disk under it.
+//!
+//! Nothing written is assumed durable before `sync` on its file and, for a new name, on its
+//! directory. Until then writes may be lost, torn or reordered.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::{Error, Result};
+
+/// The size of the filesystem under a directory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct DiskSpace {
+    /// Equal for directories that share a filesystem, and distinct across machines.
+    pub(crate) disk: u64,
+    pub(crate) total_bytes: u64,
+    pub(crate) free_bytes: u64,
+}
+
+/// Where a path leads, whether or not its last parts exist.
+pub(crate) struct Location {
+    /// The path with every symbolic link followed.
+    pub(crate) resolved: PathBuf,
+    pub(crate) mount_point: PathBuf,
+    pub(crate) space: DiskSpace,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct FileStat {
+    pub(crate) inode: u64,
+    pub(crate) len: u64,
+}
+
+pub(crate) trait Disk: Send + Sync {
+    fn open_dir(&self, path: &Path) -> io::Result<Arc<dyn Dir>>;
+    /// Durably creates a directory and its parents, for their owner alone.
+    fn create_dir(&self, path: &Path) -> io::Result<()>;
+    fn locate(&self, path: &Path) -> io::Result<Location>;
+}
+
+/// An open directory. Names are looked up in it and not by path, so when its filesystem is
+/// unmounted nothing can land in the directory underneath.
+pub(crate) trait Dir: Send + Sync {
+    fn path(&self) -> &Path;
+    /// Whether the path still leads to this directory.
+    fn is_in_place(&self) -> bool;
+    /// Keeps other processes out for as long as this is open; false if one is in.
+    fn try_lock(&self) -> io::Result<bool>;
+    fn space(&self) -> io::Result<DiskSpace>;
+    fn list(&self) -> io::Result<Vec<String>>;
+    fn stat(&self, name: &str) -> io::Result<FileStat>;
+    fn open(&self, name: &str) -> io::Result<Arc<dyn File>>;
+    /// Creates a file, or empties it.
+    fn create(&self, name: &str) -> io::Result<Arc<dyn File>>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    fn remove(&self, name: &str) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+}
+
+pub(crate) trait File: Send + Sync {
+    fn stat(&self) -> io::Result<FileStat>;
+    /// Exactly `len` bytes, or an error.
+    fn read_at(&self, offset: u64, len: usize) -> io::Result<Vec<u8>>;
+    fn write_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+    /// Forgets the cached copy of a range (`len` 0: to the end), so that reads reach the disk.
+    fn drop_cache(&self, offset: u64, len: u64);
+}
+
+/// Ends the name of a file that is still being written.
+pub(super) const TEMPORARY: &str = ".new";
+
+impl dyn Dir + '_ {
+    /// Turns the failure of `action` on the file `name` into an error that names its path.
+    pub(super) fn failed(&self, action: &str, name: &str, cause: &io::Error) -> Error {
+        Error::io(action, &self.path().join(name), cause)
+    }
+
+    pub(super) fn read_file(&self, name: &str, max_bytes: u64) -> Result<Vec<u8>> {
+        let read = || {
+            let file = self.open(name)?;
+            file.read_at(0, file.stat()?.len.min(max_bytes) as usize)
+        };
+        read().map_err(|cause| self.failed("read", name, &cause))
+    }
+
+    /// Replaces a small file durably. A crash leaves the old contents or the new.
+    pub(super) fn replace_file(&self, name: &str, bytes: &[u8]) -> Result<()> {
+        let temporary = format!("{name}{TEMPORARY}");
+        let write = || {
+            let file = self.create(&temporary)?;
+            file.write_at(0, &[bytes])?;
+            file.sync()?;
+            self.rename(&temporary, name)?;
+            self.sync()
+        };
+        write().map_err(|cause| self.failed("write", name, &cause))
+    }
+}

@@ -1,0 +1,1 @@
+//! Mutated bytes never panic a parser.

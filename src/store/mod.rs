@@ -1,0 +1,35 @@
+//! One rack on disk: its sled index and its nodes' labels, states and segment files.
+//!
+//! Everything whose loss would lose data is in the node directories, and describes itself. The
+//! byte layouts are in `docs/format.md`.
+
+mod block;
+mod disk;
+mod encoding;
+mod error;
+#[cfg(test)]
+mod fuzz;
+mod ids;
+mod index;
+mod label;
+mod mounts;
+mod node;
+mod os_disk;
+mod rack_store;
+mod segment;
+#[cfg(test)]
+pub(crate) mod sim_disk;
+mod slot;
+mod state;
+
+pub(crate) use block::{Block, CommitLink, Manifest, PAGE_BYTES, PageTable};
+pub(crate) use disk::{Disk, DiskSpace};
+pub(crate) use encoding::Reader;
+pub(crate) use error::{Error, Fault, Result};
+pub(crate) use ids::{Epoch, StripeId, StripeSet, VolumeId};
+pub(crate) use label::{FORMAT, Label};
+pub(crate) use node::{Checked, Inventory, Node, NodeReport};
+pub(crate) use os_disk::OsDisk;
+pub(crate) use rack_store::{NodePaths, RackSite, RackStore};
+pub(crate) use slot::{SlotReport, SlotState};
+pub(crate) use state::{LiveSet, NodeState};

@@ -1,0 +1,121 @@
+//! Giving back the space of dead blocks: the only place where stored bytes are deleted.
+//!
+//! The catalog chooses the segment, but does not decide its fate. The segment itself is scanned,
+//! and it is removed only when each record in it is dead by the node's durable live set, or has a
+//! durable copy elsewhere that was just written or just read.
+
+use super::Node;
+use super::catalog::{Catalog, Segment};
+use crate::store::segment::{PREFIX_BYTES, Record, SegmentId};
+use crate::store::{Error, Result};
+
+/// Dead bytes are left alone up to this share of the live ones, since copying costs I/O.
+const DEAD_PERCENT: u64 = 8;
+/// Every writer starts a new segment. This many small ones are left before they are merged.
+const MAX_SMALL_SEGMENTS: usize = 16;
+
+impl Node {
+    /// Cleans one segment if any is worth it, and says whether it tried.
+    pub(crate) fn reclaim(&self) -> Result<bool> {
+        let Some(_cleaning) = self.cleaning.try_lock() else { return Ok(false) };
+        let choice = choose(&self.catalog.read(), self.appender.segment_bytes);
+        let Some(id) = choice else { return Ok(false) };
+        self.appender.retire(Some(id));
+        self.sync()?;
+        match self.empty_segment(id) {
+            Ok(()) => {
+                // Forgotten first, so that a survey does not take the removal for damage.
+                self.catalog.write().remove_segment(id);
+                self.caches.close_file(id);
+                let name = id.to_string();
+                self.dir.remove(&name).map_err(|cause| self.dir.failed("remove", &name, &cause))?;
+            }
+            Err(error) if error.is_damage() => {
+                tracing::debug!("{}: keeping segment {id}: {error}", self.name());
+                let mut catalog = self.catalog.write();
+                if catalog.segments().contains_key(&id) {
+                    let segment = catalog.segment_mut(id);
+                    segment.stuck_at = Some(segment.live_bytes);
+                }
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(true)
+    }
+
+    fn empty_segment(&self, id: SegmentId) -> Result<()> {
+        let state = self.state();
+        let file = self.file(id)?;
+        let len =
+            file.stat().map_err(|cause| self.dir.failed("scan", &id.to_string(), &cause))?.len;
+        let scan = self.stamp.scan(&*file, len, false)?;
+        if scan.unreadable {
+            return Err(Error::corrupt("parts of it cannot be read"));
+        }
+        // A record that the catalog has and the scan missed must be found out now, not dropped.
+        let mut records = self.catalog.read().records_in(id);
+        records.extend(scan.records);
+        records.sort_by_key(|record| record.offset);
+        records.dedup_by_key(|record| record.offset);
+        records.retain(|record| !state.live.is_dead(record.stripe));
+
+        let mut copied = Vec::new();
+        for record in &records {
+            if self.has_good_copy_outside(id, record) {
+                continue;
+            }
+            match self.verify_record(id, record) {
+                Ok(block) => copied.push(self.put(&block).map(|()| record.stripe)?),
+                // Its other pages may be needed, so it stays until a repair has replaced it.
+                Err(error) if self.relies_on(id, record) || !error.is_damage() => {
+                    return Err(error);
+                }
+                Err(_) => {}
+            }
+        }
+        self.sync()?;
+        // Another caller's sync may have been the one that failed and dropped the copies.
+        let (state, catalog) = (self.state(), self.catalog.read());
+        let moved =
+            |stripe| catalog.get(stripe).is_some_and(|(now, copy)| now != id && !copy.damaged);
+        if copied.into_iter().all(|stripe| moved(stripe) || state.live.is_dead(stripe)) {
+            Ok(())
+        } else {
+            Err(Error::refused(format!("{} lost the copies of segment {id}", self.name())))
+        }
+    }
+
+    fn relies_on(&self, id: SegmentId, record: &Record) -> bool {
+        let place = self.catalog.read().get(record.stripe);
+        place.is_some_and(|(now, held)| now == id && held.offset == record.offset)
+    }
+
+    fn has_good_copy_outside(&self, id: SegmentId, record: &Record) -> bool {
+        let place = self.catalog.read().get(record.stripe);
+        place.is_some_and(|(other, copy)| other != id && self.verify_record(other, &copy).is_ok())
+    }
+}
+
+fn dead_bytes(segment: &Segment) -> u64 {
+    segment.len.saturating_sub(segment.live_bytes + PREFIX_BYTES as u64)
+}
+
+/// The segment whose cleaning gains most for the bytes copied, if the node has enough to gain.
+fn choose(catalog: &Catalog, segment_bytes: u64) -> Option<SegmentId> {
+    let movable = || {
+        let segments = catalog.segments().iter();
+        segments.filter(|(_, segment)| segment.stuck_at.is_none_or(|at| segment.live_bytes < at))
+    };
+    if let Some((id, _)) = movable().find(|(_, segment)| segment.closed && segment.live_bytes == 0)
+    {
+        return Some(*id);
+    }
+    let live: u64 = movable().map(|(_, segment)| segment.live_bytes).sum();
+    let dead: u64 = movable().map(|(_, segment)| dead_bytes(segment)).sum();
+    if dead > live * DEAD_PERCENT / 100 + segment_bytes / 64 {
+        let dead_share = |segment: &Segment| (dead_bytes(segment) << 20) / segment.len.max(1);
+        return movable().max_by_key(|(_, segment)| dead_share(segment)).map(|(id, _)| *id);
+    }
+    let small = || movable().filter(|(_, s)| s.closed && s.len < segment_bytes / 16);
+    small().nth(MAX_SMALL_SEGMENTS).and(small().next()).map(|(id, _)| *id)
+}

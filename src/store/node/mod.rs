@@ -1,0 +1,220 @@
+//! One open node: its state, and the blocks that it holds durably.
+//!
+//! Opening a node and reporting on it write nothing. Its segments are listed on first use.
+
+mod append;
+mod catalog;
+mod clean;
+mod read;
+mod watch;
+
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::{Mutex, RwLock};
+
+use self::append::Appender;
+use self::catalog::Catalog;
+pub(crate) use self::catalog::Inventory;
+use self::read::Caches;
+pub(crate) use self::read::Checked;
+use super::disk::Dir;
+use super::index::Index;
+use super::segment::{SegmentId, Stamp};
+use super::{Epoch, Error, Fault, Label, LiveSet, NodeState, Result, StripeId, label, state};
+
+/// What a survey says of a node that is present.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct NodeReport {
+    pub(crate) node: usize,
+    pub(crate) epoch: Epoch,
+    /// See [`NodeState::born`].
+    pub(crate) born: StripeId,
+    /// See [`LiveSet::version`].
+    pub(crate) live_version: (StripeId, u64),
+    /// Differs from the last survey's whenever the node's inventory may differ.
+    pub(crate) generation: u64,
+    /// Its label or state file is damaged, and `mend` would rewrite it.
+    pub(crate) needs_mend: bool,
+    /// Why the latest write failed, if it did.
+    pub(crate) write_error: Option<String>,
+}
+
+pub(crate) struct Node {
+    label: Label,
+    dir: Arc<dyn Dir>,
+    stamp: Stamp,
+    state: RwLock<Arc<NodeState>>,
+    /// Held while the state file is replaced.
+    changing_state: Mutex<()>,
+    /// The epoch in force, which rises just before the state file says so.
+    epoch: AtomicU32,
+    needs_mend: AtomicBool,
+    loaded: OnceLock<Result<()>>,
+    catalog: RwLock<Catalog>,
+    appender: Appender,
+    caches: Caches,
+    /// Held by the one cleaner.
+    cleaning: Mutex<()>,
+    /// The last segment that `watch` looked at.
+    watched: Mutex<Option<SegmentId>>,
+}
+
+impl Node {
+    /// With no `state`, the node knows of no dead stripe and can testify about no commit.
+    pub(super) fn new(
+        dir: Arc<dyn Dir>,
+        label: Label,
+        has_label: bool,
+        state: Option<NodeState>,
+    ) -> Self {
+        let needs_mend = AtomicBool::new(!has_label || state.is_none());
+        let state =
+            state.unwrap_or_else(|| NodeState { born: StripeId(u64::MAX), ..Default::default() });
+        Self {
+            stamp: Stamp { volume: label.volume, node: label.node },
+            appender: Appender::new(&*dir),
+            caches: Caches::new(),
+            label,
+            dir,
+            epoch: AtomicU32::new(state.epoch.0),
+            state: RwLock::new(Arc::new(state)),
+            changing_state: Mutex::new(()),
+            needs_mend,
+            loaded: OnceLock::new(),
+            catalog: RwLock::new(Catalog::new()),
+            cleaning: Mutex::new(()),
+            watched: Mutex::new(None),
+        }
+    }
+
+    pub(crate) fn number(&self) -> usize {
+        self.label.node
+    }
+
+    pub(super) fn dir(&self) -> &dyn Dir {
+        &*self.dir
+    }
+
+    fn name(&self) -> String {
+        Label::node_name(&self.label.layout, self.label.node)
+    }
+
+    pub(crate) fn state(&self) -> Arc<NodeState> {
+        self.state.read().clone()
+    }
+
+    pub(super) fn report(&self) -> NodeReport {
+        let state = self.state();
+        NodeReport {
+            node: self.number(),
+            epoch: state.epoch,
+            born: state.born,
+            live_version: state.live.version(),
+            generation: self.catalog.read().generation(),
+            needs_mend: self.needs_mend.load(Ordering::Relaxed),
+            write_error: self.appender.last_error(),
+        }
+    }
+
+    pub(crate) fn inventory(&self) -> Inventory {
+        self.catalog.read().inventory()
+    }
+
+    /// The lengths of up to `limit` held stripes above `after`, in rising order.
+    pub(crate) fn lengths(&self, after: StripeId, limit: usize) -> Vec<(StripeId, u32)> {
+        let catalog = self.catalog.read();
+        catalog
+            .above(after)
+            .take(limit)
+            .map(|(_, record)| (record.stripe, record.stripe_len))
+            .collect()
+    }
+
+    /// Makes `epoch` the node's, if no writer has had it or a higher one.
+    pub(crate) fn fence(&self, epoch: Epoch) -> Result<()> {
+        let _changing = self.changing_state.lock();
+        if epoch > Epoch::MAX {
+            return Err(Error::refused(format!("there is no epoch {}", epoch.0)));
+        }
+        if self.epoch.fetch_max(epoch.0, Ordering::SeqCst) >= epoch.0 {
+            return Err(self.fenced());
+        }
+        self.store_state(NodeState { epoch, ..(*self.state()).clone() })
+    }
+
+    /// Lets a writer in. One that fenced the volume while this node was away raises its epoch now.
+    pub(crate) fn admit(&self, epoch: Epoch) -> Result<()> {
+        if epoch > self.state().epoch && epoch <= Epoch::MAX {
+            let _changing = self.changing_state.lock();
+            if self.epoch.fetch_max(epoch.0, Ordering::SeqCst) <= epoch.0 {
+                self.store_state(NodeState { epoch, ..(*self.state()).clone() })?;
+            }
+        }
+        if self.epoch.load(Ordering::SeqCst) == epoch.0 { Ok(()) } else { Err(self.fenced()) }
+    }
+
+    fn fenced(&self) -> Error {
+        let epoch = self.epoch.load(Ordering::SeqCst);
+        Error::new(Fault::Fenced, format!("{} obeys the writer of epoch {epoch}", self.name()))
+    }
+
+    /// Takes a newer live set, and forgets the blocks that it calls dead.
+    pub(crate) fn publish(&self, live: &LiveSet) -> Result<()> {
+        let _changing = self.changing_state.lock();
+        let state = self.state();
+        if live.version() > state.live.version() {
+            self.store_state(NodeState {
+                epoch: state.epoch,
+                born: state.born,
+                live: live.clone(),
+            })?;
+            self.catalog.write().drop_dead(live);
+        }
+        Ok(())
+    }
+
+    /// Rewrites the label and the state, taking from `seed` what the node has lost or missed.
+    pub(crate) fn mend(&self, seed: &NodeState) -> Result<()> {
+        if self.needs_mend.load(Ordering::Relaxed) {
+            let _changing = self.changing_state.lock();
+            let mut state = (*self.state()).clone();
+            state.epoch = state.epoch.max(seed.epoch.min(Epoch::MAX));
+            if state.born == StripeId(u64::MAX) {
+                state.born = seed.born;
+            }
+            self.epoch.fetch_max(state.epoch.0, Ordering::SeqCst);
+            self.store_state(state)?;
+            self.dir.replace_file(label::FILE, &self.label.encode())?;
+            self.needs_mend.store(false, Ordering::Relaxed);
+        }
+        self.publish(&seed.live)
+    }
+
+    fn store_state(&self, state: NodeState) -> Result<()> {
+        self.dir.replace_file(state::FILE, &state.encode(self.label.volume, self.label.node))?;
+        *self.state.write() = Arc::new(state);
+        Ok(())
+    }
+
+    /// Lists the node's blocks, once: from the index where it fits the files, else by a scan.
+    pub(super) fn load(&self, index: impl FnOnce() -> Option<Arc<Index>>) -> Result<()> {
+        self.loaded.get_or_init(|| self.load_segments(index().as_deref())).clone()
+    }
+
+    pub(super) fn is_loaded(&self) -> bool {
+        matches!(self.loaded.get(), Some(Ok(())))
+    }
+
+    pub(super) fn load_error(&self) -> Option<Error> {
+        self.loaded.get()?.clone().err()
+    }
+
+    /// Brings the index up to date; with `all`, one that is empty.
+    pub(super) fn save_listings(&self, index: &Index, all: bool) {
+        let changes = self.catalog.write().take_changes(all);
+        if !changes.is_empty() {
+            index.update(self.number(), changes);
+        }
+    }
+}

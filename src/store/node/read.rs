@@ -1,0 +1,176 @@
+//! Reading a node's blocks. Every byte is checked, and a block found wrong is noted for repair.
+
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::Node;
+use crate::store::disk::File;
+use crate::store::segment::{Head, Record, SegmentId};
+use crate::store::{Block, Error, Fault, Manifest, Result, StripeId};
+
+/// With a dozen nodes in one process, this stays under the usual limit of 1,024 descriptors.
+const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(16).unwrap();
+/// About 1.5 KiB each.
+const CACHED_HEADS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+
+pub(super) struct Caches {
+    files: Mutex<LruCache<SegmentId, Arc<dyn File>>>,
+    heads: Mutex<LruCache<(SegmentId, u32), Arc<Head>>>,
+}
+
+impl Caches {
+    pub(super) fn new() -> Self {
+        Self {
+            files: Mutex::new(LruCache::new(OPEN_FILES)),
+            heads: Mutex::new(LruCache::new(CACHED_HEADS)),
+        }
+    }
+
+    /// An open file would keep a deleted segment's space.
+    pub(super) fn close_file(&self, id: SegmentId) {
+        self.files.lock().pop(&id);
+    }
+}
+
+/// The outcome of one step of a scrub.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Checked {
+    /// Block bytes that were read.
+    pub(crate) bytes: u64,
+    pub(crate) corrupt: Vec<StripeId>,
+    /// Where to go on, or `None` after the node's last block.
+    pub(crate) resume_after: Option<StripeId>,
+}
+
+impl Node {
+    pub(crate) fn read(&self, stripe: StripeId, range: Range<usize>) -> Result<Bytes> {
+        self.with_block(stripe, |head, file| head.read(file, range.clone()))
+    }
+
+    pub(crate) fn manifest(&self, stripe: StripeId) -> Result<Arc<Manifest>> {
+        self.with_block(stripe, |head, _| Ok(head.manifest.clone()))
+    }
+
+    fn with_block<T>(
+        &self,
+        stripe: StripeId,
+        use_block: impl Fn(&Head, &dyn File) -> Result<T>,
+    ) -> Result<T> {
+        let mut failed: Option<((SegmentId, u32), Error)> = None;
+        // A failure is retried only if the cleaner or a repair has moved the block meanwhile.
+        loop {
+            let Some((id, record)) = self.catalog.read().get(stripe) else {
+                let message = format!("{} has no block of stripe {stripe}", self.name());
+                return Err(Error::new(Fault::Missing, message));
+            };
+            if let Some((_, error)) = failed.filter(|(place, _)| *place == (id, record.offset)) {
+                return Err(self.note_failure(id, &record, error));
+            }
+            let attempt = self.file(id).and_then(|file| {
+                let head = self.cached_head(id, &record, &*file)?;
+                use_block(&head, &*file)
+            });
+            match attempt {
+                Ok(value) => return Ok(value),
+                Err(error) => failed = Some(((id, record.offset), error)),
+            }
+        }
+    }
+
+    pub(super) fn file(&self, id: SegmentId) -> Result<Arc<dyn File>> {
+        if let Some(file) = self.caches.files.lock().get(&id) {
+            return Ok(file.clone());
+        }
+        let name = id.to_string();
+        let file = self.dir.open(&name).map_err(|cause| self.dir.failed("open", &name, &cause))?;
+        // Under the catalog's lock, so that a segment removed meanwhile does not stay open.
+        let catalog = self.catalog.read();
+        if catalog.segments().contains_key(&id) {
+            self.caches.files.lock().put(id, file.clone());
+        }
+        Ok(file)
+    }
+
+    fn cached_head(&self, id: SegmentId, record: &Record, file: &dyn File) -> Result<Arc<Head>> {
+        if let Some(head) = self.caches.heads.lock().get(&(id, record.offset)) {
+            return Ok(head.clone());
+        }
+        let head = Arc::new(self.head(record, file)?);
+        self.caches.heads.lock().put((id, record.offset), head.clone());
+        Ok(head)
+    }
+
+    fn head(&self, record: &Record, file: &dyn File) -> Result<Head> {
+        let head = self.stamp.read_head(file, record.offset.into(), record.end())?;
+        if head.manifest.id != record.stripe || !head.manifest.fits(&self.label.layout) {
+            return Err(Error::corrupt("another record is in its place"));
+        }
+        Ok(head)
+    }
+
+    /// Reads a whole record, trusting no cache of ours.
+    pub(super) fn read_record(&self, id: SegmentId, record: &Record) -> Result<Block> {
+        let file = self.file(id)?;
+        let head = self.head(record, &*file)?;
+        let data = head.read(&*file, 0..head.manifest.block_len as usize)?;
+        Ok(Block { node: self.number(), manifest: head.manifest, pages: head.pages, data })
+    }
+
+    /// Reads a whole record and notes whether it is good.
+    pub(super) fn verify_record(&self, id: SegmentId, record: &Record) -> Result<Block> {
+        let block = self.read_record(id, record).map_err(|e| self.note_failure(id, record, e))?;
+        if record.damaged {
+            self.catalog.write().set_damaged(id, record, false);
+        }
+        Ok(block)
+    }
+
+    fn note_failure(&self, id: SegmentId, record: &Record, error: Error) -> Error {
+        let path = self.dir.path().join(id.to_string());
+        let error = error.about(format_args!("stripe {} in {}", record.stripe, path.display()));
+        // When the whole directory has gone, that is reported once and not for each block.
+        if error.is_damage()
+            && self.catalog.write().set_damaged(id, record, true)
+            && self.dir.is_in_place()
+        {
+            tracing::warn!("{}: {error}", self.name());
+        }
+        error
+    }
+
+    /// Checks the blocks above `after` against the disk itself, until about `budget_bytes` are read.
+    pub(crate) fn verify(&self, after: StripeId, budget_bytes: u64) -> Result<Checked> {
+        let mut checked = Checked { resume_after: Some(after), ..Checked::default() };
+        let mut spent = 0;
+        while let Some(after) = checked.resume_after.filter(|_| spent < budget_bytes.max(1)) {
+            let next = self.catalog.read().above(after).next();
+            checked.resume_after = next.map(|(_, record)| record.stripe);
+            let Some((id, record)) = next else { break };
+            if let Ok(file) = self.file(id) {
+                file.drop_cache(record.offset.into(), record.len.into());
+            }
+            match self.verify_record(id, &record) {
+                Err(error) if !error.is_damage() => return Err(error),
+                // It may only have been moved or freed while it was being read.
+                Err(_)
+                    if self
+                        .catalog
+                        .read()
+                        .get(record.stripe)
+                        .is_some_and(|(_, now)| now.damaged) =>
+                {
+                    checked.corrupt.push(record.stripe);
+                }
+                _ => {}
+            }
+            checked.bytes += self.label.layout.block_len(record.stripe_len as usize) as u64;
+            spent += u64::from(record.len);
+        }
+        Ok(checked)
+    }
+}

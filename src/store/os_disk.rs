@@ -1,0 +1,233 @@
+//! The real disk.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::io::{self, IoSlice};
+use std::num::NonZeroU64;
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock};
+
+use rustix::fs::{Advice, AtFlags, CWD, Mode, OFlags, StatxFlags};
+use rustix::io::Errno;
+
+use super::disk::{Dir, Disk, DiskSpace, File, FileStat, Location};
+
+/// A write this large goes to the disk at once, so that the disk works while the next is encoded.
+const EAGER_WRITE_BYTES: usize = 128 << 10;
+const MAX_SYMLINKS: usize = 40;
+
+pub(crate) struct OsDisk;
+
+impl Disk for OsDisk {
+    fn open_dir(&self, path: &Path) -> io::Result<Arc<dyn Dir>> {
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let handle = fs::File::from(rustix::fs::open(path, flags, Mode::empty())?);
+        let metadata = handle.metadata()?;
+        let identity = (metadata.dev(), metadata.ino());
+        Ok(Arc::new(OsDir { path: path.to_owned(), handle, identity }))
+    }
+
+    fn create_dir(&self, path: &Path) -> io::Result<()> {
+        let path = resolve(path)?;
+        let missing: Vec<&Path> = path.ancestors().take_while(|dir| !dir.exists()).collect();
+        for dir in missing.into_iter().rev() {
+            // Recursive only so that a sibling's making the same parent is no error.
+            fs::DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
+            let parent = fs::File::open(dir.parent().unwrap_or(dir))?;
+            inherit_owner(&parent, &fs::File::open(dir)?);
+            parent.sync_all()?;
+        }
+        Ok(())
+    }
+
+    fn locate(&self, path: &Path) -> io::Result<Location> {
+        let resolved = resolve(path)?;
+        let existing = resolved.ancestors().find(|dir| dir.exists()).unwrap_or(Path::new("/"));
+        let mount = mount_of(existing)?;
+        let same_mount = |dir: &&Path| mount_of(dir).is_ok_and(|other| other == mount);
+        let mount_point = existing.ancestors().take_while(same_mount).last().unwrap_or(existing);
+        let handle = rustix::fs::open(existing, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+        Ok(Location { mount_point: mount_point.to_owned(), space: space_of(handle)?, resolved })
+    }
+}
+
+/// Follows symbolic links as far as they lead, dangling ones too.
+fn resolve(path: &Path) -> io::Result<PathBuf> {
+    let mut path = std::path::absolute(path)?;
+    for _ in 0..MAX_SYMLINKS {
+        let known = path.ancestors().find(|dir| dir.symlink_metadata().is_ok()).unwrap_or(&path);
+        let rest: Vec<&OsStr> = path.iter().skip(known.iter().count()).collect();
+        let with_rest = |base: PathBuf| rest.iter().fold(base, |path, part| path.join(part));
+        match known.canonicalize() {
+            Ok(base) => return Ok(with_rest(base)),
+            Err(cause) if cause.kind() != io::ErrorKind::NotFound => return Err(cause),
+            Err(_) => path = with_rest(known.with_file_name(known.read_link()?)),
+        }
+    }
+    Err(Errno::LOOP.into())
+}
+
+/// The device alone would miss bind mounts, and kernels before 5.8 report no mount id.
+fn mount_of(path: &Path) -> io::Result<(u32, u32, u64)> {
+    let stat = rustix::fs::statx(CWD, path, AtFlags::empty(), StatxFlags::MNT_ID)?;
+    Ok((stat.stx_dev_major, stat.stx_dev_minor, stat.stx_mnt_id))
+}
+
+fn space_of(handle: impl AsFd) -> io::Result<DiskSpace> {
+    static MACHINE: LazyLock<Vec<u8>> =
+        LazyLock::new(|| fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default());
+    let device = rustix::fs::fstat(&handle)?.st_dev;
+    let mut disk = [0; 8];
+    let mut hasher = blake3::Hasher::new();
+    hasher.update(&MACHINE).update(&device.to_le_bytes()).finalize_xof().fill(&mut disk);
+    let stat = rustix::fs::fstatvfs(&handle)?;
+    Ok(DiskSpace {
+        disk: u64::from_le_bytes(disk),
+        total_bytes: stat.f_blocks.saturating_mul(stat.f_frsize),
+        free_bytes: stat.f_bavail.saturating_mul(stat.f_frsize),
+    })
+}
+
+/// Gives what root creates to the directory's owner, who must still be able to use the volume
+/// after a `sudo rackfs repair`.
+pub(super) fn inherit_owner(parent: &fs::File, child: &fs::File) {
+    if let Ok(owner) = parent.metadata()
+        && owner.uid() != 0
+        && rustix::process::geteuid().is_root()
+    {
+        // Where owners cannot be changed, the file is still good for this process.
+        let _ = std::os::unix::fs::fchown(child, Some(owner.uid()), Some(owner.gid()));
+    }
+}
+
+struct OsDir {
+    path: PathBuf,
+    handle: fs::File,
+    identity: (u64, u64),
+}
+
+impl OsDir {
+    fn open_with(&self, name: &str, flags: OFlags) -> io::Result<fs::File> {
+        // NONBLOCK, so that a stray FIFO is an error and not a hang.
+        let flags = flags | OFlags::CLOEXEC | OFlags::NONBLOCK;
+        Ok(rustix::fs::openat(&self.handle, name, flags, Mode::RUSR | Mode::WUSR)?.into())
+    }
+}
+
+impl Dir for OsDir {
+    fn path(&self) -> &Path {
+        &self.path
+    }
+
+    fn is_in_place(&self) -> bool {
+        fs::metadata(&self.path).is_ok_and(|now| (now.dev(), now.ino()) == self.identity)
+    }
+
+    fn try_lock(&self) -> io::Result<bool> {
+        match self.handle.try_lock() {
+            Ok(()) => Ok(true),
+            Err(fs::TryLockError::WouldBlock) => Ok(false),
+            Err(fs::TryLockError::Error(cause)) => Err(cause),
+        }
+    }
+
+    fn space(&self) -> io::Result<DiskSpace> {
+        space_of(&self.handle)
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        let mut names = Vec::new();
+        for entry in rustix::fs::Dir::read_from(&self.handle)? {
+            names.push(entry?.file_name().to_string_lossy().into_owned());
+        }
+        names.retain(|name| name != "." && name != "..");
+        Ok(names)
+    }
+
+    fn stat(&self, name: &str) -> io::Result<FileStat> {
+        let stat = rustix::fs::statat(&self.handle, name, AtFlags::empty())?;
+        Ok(FileStat { inode: stat.st_ino, len: stat.st_size as u64 })
+    }
+
+    fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        // Only a file's owner may ask for NOATIME.
+        let file = self.open_with(name, OFlags::RDONLY | OFlags::NOATIME);
+        Ok(Arc::new(OsFile(file.or_else(|_| self.open_with(name, OFlags::RDONLY))?)))
+    }
+
+    fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::TRUNC | OFlags::NOFOLLOW;
+        let file = self.open_with(name, flags)?;
+        inherit_owner(&self.handle, &file);
+        Ok(Arc::new(OsFile(file)))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        Ok(rustix::fs::renameat(&self.handle, from, &self.handle, to)?)
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        Ok(rustix::fs::unlinkat(&self.handle, name, AtFlags::empty())?)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.handle.sync_all()
+    }
+}
+
+struct OsFile(fs::File);
+
+impl File for OsFile {
+    fn stat(&self) -> io::Result<FileStat> {
+        self.0.metadata().map(|metadata| FileStat { inode: metadata.ino(), len: metadata.len() })
+    }
+
+    fn read_at(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(len);
+        while bytes.len() < len {
+            let at = offset + bytes.len() as u64;
+            match rustix::io::pread(&self.0, rustix::buffer::spare_capacity(&mut bytes), at) {
+                Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+                Ok(_) | Err(Errno::INTR) => {}
+                Err(cause) => return Err(cause.into()),
+            }
+        }
+        bytes.truncate(len);
+        Ok(bytes)
+    }
+
+    fn write_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        let len: usize = parts.iter().map(|part| part.len()).sum();
+        let mut slices: Vec<IoSlice<'_>> = parts.iter().map(|part| IoSlice::new(part)).collect();
+        let (mut rest, mut done) = (&mut slices[..], 0);
+        while done < len {
+            match rustix::io::pwritev(&self.0, rest, offset + done as u64) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(written) => {
+                    IoSlice::advance_slices(&mut rest, written);
+                    done += written;
+                }
+                Err(Errno::INTR) => {}
+                Err(cause) => return Err(cause.into()),
+            }
+        }
+        if len >= EAGER_WRITE_BYTES {
+            let (fd, flags) = (self.0.as_raw_fd(), libc::SYNC_FILE_RANGE_WRITE);
+            // SAFETY: the call takes no pointers, and the descriptor is open. It does not wait,
+            // so it consumes no write error: `sync` still reports any.
+            unsafe { libc::sync_file_range(fd, offset as i64, len as i64, flags) };
+        }
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.0.sync_data()
+    }
+
+    fn drop_cache(&self, offset: u64, len: u64) {
+        // Advice: a filesystem with no cache to drop may refuse it.
+        let _ = rustix::fs::fadvise(&self.0, offset, NonZeroU64::new(len), Advice::DontNeed);
+    }
+}

@@ -1,0 +1,234 @@
+//! Segment files: a run of block records that can be read with no index.
+//!
+//! A record's checksum covers its volume, node and offset. A scan can therefore hunt for the next
+//! record after damage and not be misled by a segment that someone stored in the volume as a file.
+//! A segment is never written again once its writer has let go of it.
+
+use std::fmt;
+use std::io;
+use std::sync::Arc;
+
+use super::block::{Block, Manifest, PageTable};
+use super::disk::File;
+use super::{Error, Fault, Reader, Result, StripeId, VolumeId};
+
+const BLOCK_MAGIC: &[u8; 4] = b"RKFB";
+const END_MAGIC: &[u8; 4] = b"RKFE";
+/// Magic, manifest length and checksum. The end mark is a prefix with no manifest.
+pub(super) const PREFIX_BYTES: usize = 24;
+/// One read of this size takes in the whole head of a record on common layouts.
+const HEAD_GUESS_BYTES: u64 = 2048;
+const HUNT_BYTES: u64 = 64 << 10;
+
+/// Segments sort by age. The salt keeps an index from mistaking one for an earlier namesake.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct SegmentId {
+    pub(super) sequence: u64,
+    pub(super) salt: u32,
+}
+
+impl SegmentId {
+    pub(super) fn parse(name: &str) -> Option<Self> {
+        let (sequence, salt) = name.strip_suffix(".seg")?.split_once('-')?;
+        let id = Self {
+            sequence: u64::from_str_radix(sequence, 16).ok()?,
+            salt: u32::from_str_radix(salt, 16).ok()?,
+        };
+        (id.to_string() == name).then_some(id)
+    }
+}
+
+impl fmt::Display for SegmentId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:012x}-{:08x}.seg", self.sequence, self.salt)
+    }
+}
+
+/// Where a block's record lies in its segment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Record {
+    pub(super) stripe: StripeId,
+    pub(super) offset: u32,
+    pub(super) len: u32,
+    pub(super) stripe_len: u32,
+    pub(super) is_commit: bool,
+    /// A read found it wrong. Its other pages may still be good.
+    pub(super) damaged: bool,
+}
+
+impl Record {
+    pub(super) fn new(manifest: &Manifest, offset: u64, len: usize) -> Self {
+        Self {
+            stripe: manifest.id,
+            offset: offset as u32,
+            len: len as u32,
+            stripe_len: manifest.len,
+            is_commit: manifest.commit.is_some(),
+            damaged: false,
+        }
+    }
+
+    pub(super) fn end(&self) -> u64 {
+        u64::from(self.offset) + u64::from(self.len)
+    }
+}
+
+/// The checked front of a record.
+pub(super) struct Head {
+    pub(super) manifest: Arc<Manifest>,
+    pub(super) pages: PageTable,
+    /// Where the block's bytes begin in the segment.
+    pub(super) data_offset: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Scan {
+    pub(super) records: Vec<Record>,
+    /// Parts could not be read, so there may be more records than these.
+    pub(super) unreadable: bool,
+}
+
+/// Writes and reads the records of one node.
+#[derive(Clone, Copy)]
+pub(super) struct Stamp {
+    pub(super) volume: VolumeId,
+    pub(super) node: usize,
+}
+
+impl Stamp {
+    fn prefix(&self, magic: &[u8; 4], offset: u64, manifest: &[u8]) -> [u8; PREFIX_BYTES] {
+        let mut prefix = [0; PREFIX_BYTES];
+        prefix[..4].copy_from_slice(magic);
+        prefix[4..8].copy_from_slice(&(manifest.len() as u32).to_le_bytes());
+        let mut hasher = blake3::Hasher::new();
+        hasher.update(&self.volume.0).update(&(self.node as u16).to_le_bytes());
+        hasher.update(&offset.to_le_bytes()).update(&prefix[..8]).update(manifest);
+        prefix[8..].copy_from_slice(&hasher.finalize().as_bytes()[..16]);
+        prefix
+    }
+
+    pub(super) fn write(&self, file: &dyn File, offset: u64, block: &Block) -> io::Result<Record> {
+        let manifest = block.manifest.encode();
+        let prefix = self.prefix(BLOCK_MAGIC, offset, &manifest);
+        let parts = [&prefix, &manifest[..], block.pages.as_bytes(), &block.data];
+        file.write_at(offset, &parts)?;
+        Ok(Record::new(&block.manifest, offset, parts.iter().map(|part| part.len()).sum()))
+    }
+
+    /// Marks a segment as whole. Only for one whose records are all durable already.
+    pub(super) fn write_end(&self, file: &dyn File, offset: u64) -> io::Result<()> {
+        file.write_at(offset, &[&self.prefix(END_MAGIC, offset, &[])])
+    }
+
+    pub(super) fn has_end(&self, file: &dyn File, file_len: u64) -> bool {
+        file_len.checked_sub(PREFIX_BYTES as u64).is_some_and(|offset| {
+            let mark = file.read_at(offset, PREFIX_BYTES);
+            mark.is_ok_and(|mark| mark == self.prefix(END_MAGIC, offset, &[]))
+        })
+    }
+
+    /// Reads the head of the record at `offset`, which must end by `limit`.
+    pub(super) fn read_head(&self, file: &dyn File, offset: u64, limit: u64) -> Result<Head> {
+        let room = limit.saturating_sub(offset);
+        let mut bytes = read(file, offset, room.min(HEAD_GUESS_BYTES) as usize)?;
+        let extend = |bytes: &mut Vec<u8>, len: usize| {
+            if len as u64 > room {
+                return Err(Error::corrupt("the record is cut short"));
+            }
+            if len > bytes.len() {
+                *bytes = read(file, offset, len)?;
+            }
+            Ok(())
+        };
+        let mut reader = Reader::new(&bytes);
+        let (magic, manifest_len) = (reader.array::<4>()?, reader.u32()? as usize);
+        if magic != *BLOCK_MAGIC || manifest_len > Manifest::MAX_BYTES {
+            return Err(Error::corrupt("no record begins there"));
+        }
+        let table_start = PREFIX_BYTES + manifest_len;
+        extend(&mut bytes, table_start)?;
+        let (prefix, manifest) = bytes[..table_start].split_at(PREFIX_BYTES);
+        if prefix != self.prefix(BLOCK_MAGIC, offset, manifest) {
+            return Err(Error::corrupt("the record's checksum is wrong"));
+        }
+        let manifest = Manifest::decode(manifest)?;
+        let head_len = table_start + PageTable::stored_len(manifest.block_len as usize);
+        extend(&mut bytes, head_len)?;
+        if head_len as u64 + u64::from(manifest.block_len) > room {
+            return Err(Error::corrupt("the record is cut short"));
+        }
+        let pages = PageTable::decode(&bytes[table_start..head_len], &manifest, self.node)?;
+        Ok(Head { manifest: Arc::new(manifest), pages, data_offset: offset + head_len as u64 })
+    }
+
+    /// Finds every record with a good head. With `check_data`, those whose bytes are wrong are
+    /// marked as damaged.
+    pub(super) fn scan(&self, file: &dyn File, file_len: u64, check_data: bool) -> Result<Scan> {
+        let file_len = file_len.min(u64::from(u32::MAX));
+        let mut scan = Scan::default();
+        let mut offset = 0;
+        while offset + (PREFIX_BYTES as u64) < file_len {
+            match self.read_head(file, offset, file_len) {
+                Ok(head) => {
+                    let block_len = head.manifest.block_len as usize;
+                    let len = (head.data_offset - offset) as usize + block_len;
+                    let mut record = Record::new(&head.manifest, offset, len);
+                    if check_data && let Err(error) = head.read(file, 0..block_len) {
+                        if !error.is_damage() {
+                            return Err(error);
+                        }
+                        record.damaged = true;
+                    }
+                    scan.records.push(record);
+                    offset = record.end();
+                }
+                Err(error) if error.fault == Fault::Corrupt => {
+                    offset = hunt(file, offset, file_len, &mut scan.unreadable);
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(scan)
+    }
+}
+
+impl Head {
+    /// Reads a range of the block, and checks the pages that hold it.
+    pub(super) fn read(
+        &self,
+        file: &dyn File,
+        range: std::ops::Range<usize>,
+    ) -> Result<bytes::Bytes> {
+        let block_len = self.manifest.block_len as usize;
+        if range.start > range.end || range.end > block_len {
+            return Err(Error::refused(format!("a block of {block_len} bytes has no {range:?}")));
+        }
+        let pages = PageTable::covering(&range, block_len);
+        let bytes = read(file, self.data_offset + pages.start as u64, pages.len())?;
+        self.pages.check(pages.start, &bytes)?;
+        Ok(bytes::Bytes::from(bytes).slice(range.start - pages.start..range.end - pages.start))
+    }
+}
+
+fn read(file: &dyn File, offset: u64, len: usize) -> Result<Vec<u8>> {
+    file.read_at(offset, len).map_err(|cause| Error::io("read", "its bytes".as_ref(), &cause))
+}
+
+/// The next offset after `bad` at which a record might begin.
+fn hunt(file: &dyn File, bad: u64, file_len: u64, unreadable: &mut bool) -> u64 {
+    let mut offset = bad + 1;
+    while offset + (PREFIX_BYTES as u64) < file_len {
+        let len = (file_len - offset).min(HUNT_BYTES);
+        match file.read_at(offset, len as usize) {
+            Ok(bytes) => {
+                if let Some(found) = bytes.windows(4).position(|window| window == BLOCK_MAGIC) {
+                    return offset + found as u64;
+                }
+            }
+            Err(_) => *unreadable = true,
+        }
+        // The windows overlap, so that a magic across their border is found.
+        offset += len - (BLOCK_MAGIC.len() as u64 - 1);
+    }
+    file_len
+}

@@ -1,0 +1,136 @@
+//! Finding out what is in a slot: the path at which a rack expects one of its nodes.
+//!
+//! A node is known by its label, so a slot may hold any node of the volume. Looking writes nothing.
+
+use std::io::ErrorKind;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::disk::{Dir, TEMPORARY};
+use super::segment::{SegmentId, Stamp};
+use super::{Disk, DiskSpace, Error, Fault, Label, Node, NodeReport, NodeState, Result};
+use super::{label, state};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct SlotReport {
+    /// The number of the node that belongs here.
+    pub(crate) slot: usize,
+    /// For messages only.
+    pub(crate) path: String,
+    pub(crate) state: SlotState,
+    /// The filesystem that the node is on, or would be made on.
+    pub(crate) space: Option<DiskSpace>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum SlotState {
+    Holds(NodeReport),
+    /// Deleted or emptied: a node may be made here.
+    Vacant,
+    /// Its disk is not mounted or cannot be read. Nothing is written until that changes.
+    Offline(String),
+    /// It holds something that is not ours to use: it is left untouched.
+    Refused(Error),
+}
+
+pub(super) enum Found {
+    Node(Box<Node>),
+    Nothing { exists: bool },
+}
+
+/// Opens whichever node is at `path`. `expected` is the label of the one that belongs there.
+pub(super) fn identify(disk: &dyn Disk, path: &Path, expected: &Label) -> Result<Found> {
+    let dir = match disk.open_dir(path) {
+        Ok(dir) => dir,
+        Err(cause) if cause.kind() == ErrorKind::NotFound => {
+            return Ok(Found::Nothing { exists: false });
+        }
+        Err(cause) => return Err(Error::io("open", path, &cause)),
+    };
+    let (label, state) = (intact(Label::read_in(&*dir))?, intact(NodeState::read_in(&*dir))?);
+    let (volume, node) = match (&label, &state) {
+        (Some(label), _) => (label.volume, label.node),
+        (None, Some((volume, node, _))) => (*volume, *node),
+        (None, None) => match identify_by_segments(&dir, expected)? {
+            Some(node) => (expected.volume, node),
+            None => return Ok(Found::Nothing { exists: true }),
+        },
+    };
+    let shown = path.display();
+    if volume != expected.volume {
+        return Err(Error::refused(format!("{shown} is a node of another volume, {volume}")));
+    }
+    if node >= expected.layout.nodes()
+        || label.as_ref().is_some_and(|l| l.layout != expected.layout)
+    {
+        return Err(Error::refused(format!("{shown} has another layout than {}", expected.layout)));
+    }
+    if !dir.try_lock().map_err(|cause| Error::io("lock", path, &cause))? {
+        return Err(Error::refused(format!(
+            "{shown} is already in use, by this or another rackfs"
+        )));
+    }
+    let state = state.filter(|found| (found.0, found.1) == (volume, node)).map(|found| found.2);
+    Ok(Found::Node(Box::new(Node::new(
+        dir,
+        Label { node, ..expected.clone() },
+        label.is_some(),
+        state,
+    ))))
+}
+
+/// Damage leaves the question open. Any other failure, a newer format above all, ends it.
+fn intact<T>(read: Result<T>) -> Result<Option<T>> {
+    match read {
+        Ok(value) => Ok(Some(value)),
+        Err(error) if error.is_damage() => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
+/// With label and state both gone, a record's checksum still shows whose it is. `None` means that
+/// the directory holds nothing of value.
+fn identify_by_segments(dir: &Arc<dyn Dir>, expected: &Label) -> Result<Option<usize>> {
+    let mut names = dir.list().map_err(|cause| dir.failed("list", "", &cause))?;
+    names.retain(|name| {
+        let name = name.strip_suffix(TEMPORARY).unwrap_or(name);
+        ![label::FILE, state::FILE, "lost+found"].contains(&name)
+    });
+    let mut stranger = None;
+    for name in names {
+        let segment = SegmentId::parse(&name).and_then(|_| dir.open(&name).ok());
+        match segment.and_then(|file| Some((file.stat().ok()?.len, file))) {
+            Some((0, _)) => continue,
+            Some((len, file)) => {
+                let stamp = |node| Stamp { volume: expected.volume, node };
+                let owns = |&node: &usize| stamp(node).read_head(&*file, 0, len).is_ok();
+                if let Some(node) = (0..expected.layout.nodes()).find(owns) {
+                    return Ok(Some(node));
+                }
+            }
+            None => {}
+        }
+        stranger = Some(name);
+    }
+    let path = dir.path().display();
+    stranger.map_or(Ok(None), |name| {
+        Err(Error::refused(format!("{path} is no node of this volume, and holds {name:?}")))
+    })
+}
+
+impl SlotState {
+    pub(super) fn of_failure(error: Error) -> Self {
+        match error.fault {
+            Fault::Refused | Fault::NewerFormat => Self::Refused(error),
+            _ => Self::Offline(error.message),
+        }
+    }
+}
+
+/// Makes an empty node at `path`. The state comes first: it already names the node.
+pub(super) fn create(disk: &dyn Disk, path: &Path, label: &Label, seed: &NodeState) -> Result<()> {
+    let dir = disk.create_dir(path).and_then(|()| disk.open_dir(path));
+    let dir = dir.map_err(|cause| Error::io("create", path, &cause))?;
+    dir.replace_file(state::FILE, &seed.encode(label.volume, label.node))?;
+    dir.replace_file(label::FILE, &label.encode())
+}

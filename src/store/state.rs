@@ -1,0 +1,92 @@
+//! A node's state file: the epoch it obeys, and which stripes are still needed.
+//!
+//! The file is replaced atomically, and is durable before the node acts on it. It names its node,
+//! so it also stands in for a damaged label.
+
+use super::disk::Dir;
+use super::encoding::{seal, unseal};
+use super::{Epoch, Error, Reader, Result, StripeId, StripeSet, VolumeId};
+
+pub(super) const FILE: &str = "state";
+pub(super) const MAGIC: &[u8; 8] = b"RACKFSST";
+const MAX_BYTES: u64 = 256 << 20;
+
+/// The writer's word on which stripes are needed. Dead is for ever, so an old one is still true.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct LiveSet {
+    /// An acknowledged commit. Nothing is said about the stripes above it.
+    pub(crate) horizon: StripeId,
+    /// The live stripes up to the horizon.
+    pub(crate) stripes: StripeSet,
+}
+
+impl LiveSet {
+    pub(crate) fn is_dead(&self, stripe: StripeId) -> bool {
+        stripe <= self.horizon && !self.stripes.contains(stripe.0)
+    }
+
+    /// Orders live sets by age: at one horizon, stripes can only have left.
+    pub(crate) fn version(&self) -> (StripeId, u64) {
+        (self.horizon, u64::MAX - self.stripes.len())
+    }
+
+    pub(crate) fn encode(&self) -> Vec<u8> {
+        let mut bytes = self.horizon.0.to_le_bytes().to_vec();
+        // Stripes live and die in runs, and a run then takes four bytes.
+        let runs = self.stripes.bitmaps().map(|(high, low)| {
+            let mut low = low.clone();
+            low.optimize();
+            (high, low)
+        });
+        StripeSet::from_bitmaps(runs)
+            .serialize_into(&mut bytes)
+            .expect("a write to memory cannot fail");
+        bytes
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Self> {
+        let mut reader = Reader::new(bytes);
+        let horizon = StripeId(reader.u64()?);
+        let stripes = StripeSet::deserialize_from(reader.rest())
+            .map_err(|cause| Error::corrupt(format!("its live set is malformed: {cause}")))?;
+        // The commit at the horizon is always live, so no valid set is empty above NONE.
+        if stripes.max().unwrap_or(0) != horizon.0 {
+            return Err(Error::corrupt("its live set does not end at its horizon"));
+        }
+        Ok(Self { horizon, stripes })
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct NodeState {
+    pub(crate) epoch: Epoch,
+    /// The newest commit that existed when this directory became the node. That the node lacks a
+    /// commit proves something only if the commit is newer.
+    pub(crate) born: StripeId,
+    pub(crate) live: LiveSet,
+}
+
+impl NodeState {
+    pub(super) fn encode(&self, volume: VolumeId, node: usize) -> Vec<u8> {
+        let mut body = volume.0.to_vec();
+        body.extend((node as u16).to_le_bytes());
+        body.extend(self.epoch.0.to_le_bytes());
+        body.extend(self.born.0.to_le_bytes());
+        body.extend(self.live.encode());
+        seal(MAGIC, &body)
+    }
+
+    pub(super) fn decode(bytes: &[u8]) -> Result<(VolumeId, usize, Self)> {
+        let mut reader = unseal(MAGIC, bytes)?;
+        let volume = VolumeId(reader.array()?);
+        let node = usize::from(reader.u16()?);
+        let epoch = Epoch(reader.u32()?);
+        let born = StripeId(reader.u64()?);
+        Ok((volume, node, Self { epoch, born, live: LiveSet::decode(reader.rest())? }))
+    }
+
+    pub(super) fn read_in(dir: &dyn Dir) -> Result<(VolumeId, usize, Self)> {
+        Self::decode(&dir.read_file(FILE, MAX_BYTES)?)
+            .map_err(|error| error.about(dir.path().join(FILE).display()))
+    }
+}
