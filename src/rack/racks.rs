@@ -1,0 +1,253 @@
+//! A client's handle on all of a volume's racks. It sends each call to the rack that holds the
+//! node, and stops calling a rack that does not answer.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+
+use super::{Job, NodeResults, Pool, Rebuilt, Relayer, View};
+use crate::code::{Codec, Layout, Method, NodeSet};
+use crate::store::{Error, Fault, Inventory, Label, LiveSet, Result, StripeId, StripeSet};
+
+/// A rack that failed a call sits out this many refreshes, so that one that answers surveys and
+/// nothing else does not stall every write.
+const PENALTY_REFRESHES: u32 = 3;
+const LENGTHS_PER_CALL: usize = 65_536;
+
+pub(crate) struct Racks {
+    codec: Codec,
+    relayers: Arc<[Arc<dyn Relayer>]>,
+    pool: Pool,
+    view: RwLock<Arc<View>>,
+    /// By rack: why it is sitting out, and for how many more refreshes. Held while `view` changes.
+    penalties: Mutex<Vec<Option<(Error, u32)>>>,
+    refreshing: Mutex<()>,
+}
+
+impl Racks {
+    /// Takes one relayer for each rack of the layout, and surveys them. Writes nothing.
+    pub(crate) fn new(layout: Layout, relayers: Vec<Arc<dyn Relayer>>, pool: Pool) -> Arc<Self> {
+        assert_eq!(relayers.len(), layout.racks(), "one relayer for each rack");
+        let surveys = pool.map(relayers.clone(), |relayer| relayer.survey());
+        Arc::new(Self {
+            view: RwLock::new(Arc::new(View::new(&layout, surveys, None))),
+            penalties: Mutex::new(vec![None; layout.racks()]),
+            refreshing: Mutex::new(()),
+            codec: Codec::new(layout),
+            relayers: relayers.into(),
+            pool,
+        })
+    }
+
+    pub(crate) fn codec(&self) -> &Codec {
+        &self.codec
+    }
+
+    pub(crate) fn layout(&self) -> &Layout {
+        self.codec.layout()
+    }
+
+    pub(crate) fn pool(&self) -> Pool {
+        self.pool
+    }
+
+    pub(crate) fn relayers(&self) -> &[Arc<dyn Relayer>] {
+        &self.relayers
+    }
+
+    /// The latest view. It is as old as the last refresh.
+    pub(crate) fn view(&self) -> Arc<View> {
+        self.view.read().clone()
+    }
+
+    /// Surveys every rack again.
+    pub(crate) fn refresh(&self) -> Arc<View> {
+        let _refreshing = self.refreshing.lock();
+        let mut surveys = self.pool.map(self.relayers.to_vec(), |relayer| relayer.survey());
+        let mut penalties = self.penalties.lock();
+        for (survey, penalty) in surveys.iter_mut().zip(penalties.iter_mut()) {
+            if let Some((error, left)) = penalty.take().filter(|(_, left)| *left > 0) {
+                *survey = Err(error.clone());
+                *penalty = Some((error, left - 1));
+            }
+        }
+        self.install(surveys)
+    }
+
+    /// Refreshes with no rack sitting out, for a caller that cannot do without them.
+    pub(crate) fn refresh_all(&self) -> Arc<View> {
+        self.penalties.lock().fill(None);
+        self.refresh()
+    }
+
+    fn install(&self, surveys: Vec<Result<super::Survey>>) -> Arc<View> {
+        let (layout, before) = (self.layout(), self.view());
+        let view = Arc::new(View::new(layout, surveys, Some(&before)));
+        let (left, came) = (before.online - view.online, view.online - before.online);
+        if !left.is_empty() {
+            tracing::warn!("offline: {}", view.describe(layout, left));
+        }
+        if !came.is_empty() {
+            tracing::info!("online: {}", view.describe(layout, came));
+        }
+        *self.view.write() = view.clone();
+        view
+    }
+
+    /// Takes note of a call's outcome: an unreachable rack leaves the view at once.
+    fn observe<T>(&self, rack: usize, outcome: Result<T>) -> Result<T> {
+        if let Err(error) = &outcome
+            && error.fault == Fault::Unreachable
+        {
+            let mut penalties = self.penalties.lock();
+            penalties[rack] = Some((error.clone(), PENALTY_REFRESHES));
+            let mut surveys = self.view().surveys.clone();
+            surveys[rack] = Err(error.clone());
+            self.install(surveys);
+        }
+        outcome
+    }
+
+    fn offline(&self, node: usize) -> Error {
+        Error::new(Fault::Missing, format!("{} is offline", Label::node_name(self.layout(), node)))
+    }
+
+    /// Calls the relayer that holds `node`.
+    pub(crate) fn call<T>(
+        &self,
+        node: usize,
+        call: impl FnOnce(&dyn Relayer) -> Result<T>,
+    ) -> Result<T> {
+        let rack = self.view().homes[node].as_ref().ok_or_else(|| self.offline(node))?.rack;
+        self.observe(rack, call(&*self.relayers[rack]))
+    }
+
+    /// Calls each rack that holds any of `nodes`, side by side, with its share of them. Gives one
+    /// outcome for each of `nodes`, in rising order.
+    pub(crate) fn call_each<T: Send + 'static>(
+        &self,
+        nodes: NodeSet,
+        call: impl Fn(&dyn Relayer, NodeSet) -> Result<NodeResults<T>> + Send + Sync + 'static,
+    ) -> Vec<(usize, Result<T>)> {
+        let relayers = self.relayers.clone();
+        let groups = self.view().by_rack(nodes);
+        let answers =
+            self.pool.map(groups, move |(rack, held)| (rack, held, call(&*relayers[rack], held)));
+        let mut outcomes = BTreeMap::new();
+        for (rack, held, answer) in answers {
+            match self.observe(rack, answer) {
+                Ok(answers) if answers.len() == held.len() => {
+                    outcomes.extend(held.iter().zip(answers))
+                }
+                answer => {
+                    let malformed =
+                        || Error::corrupt(format!("rack-{rack} gave a malformed answer"));
+                    let error = answer.err().unwrap_or_else(malformed);
+                    outcomes.extend(held.iter().map(|node| (node, Err(error.clone()))));
+                }
+            }
+        }
+        let outcome = |node| outcomes.remove(&node).unwrap_or_else(|| Err(self.offline(node)));
+        nodes.iter().zip(nodes.iter().map(outcome)).collect()
+    }
+
+    /// The inventories of those of `nodes` that answer.
+    pub(crate) fn inventories(&self, nodes: NodeSet) -> BTreeMap<usize, Inventory> {
+        let ask = |relayer: &dyn Relayer, nodes: NodeSet| {
+            let answer = |node| match relayer.inventory(node) {
+                Err(error) if error.fault == Fault::Unreachable => Err(error),
+                answer => Ok(answer),
+            };
+            nodes.iter().map(answer).collect()
+        };
+        let answers = self.call_each(nodes, ask).into_iter();
+        answers.filter_map(|(node, inventory)| Some((node, inventory.ok()?))).collect()
+    }
+
+    /// The newest live set that the view's nodes have.
+    pub(crate) fn live_set(&self, view: &View) -> Result<LiveSet> {
+        let newest = view.reports().map(|report| report.live_version).max();
+        let mut outcome = Ok(LiveSet::default());
+        for report in view.reports().filter(|report| Some(report.live_version) == newest) {
+            outcome = self.call(report.node, |relayer| relayer.live_set(report.node));
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        outcome
+    }
+
+    /// The lengths of those `wanted` stripes that any of the inventories' nodes holds.
+    pub(crate) fn lengths(
+        &self,
+        inventories: &BTreeMap<usize, Inventory>,
+        wanted: &StripeSet,
+    ) -> BTreeMap<StripeId, u32> {
+        let (mut lengths, mut unknown) = (BTreeMap::new(), wanted.clone());
+        for (&node, inventory) in inventories {
+            let mut here = &unknown & &inventory.held;
+            while let Some(first) = here.min() {
+                let after = StripeId(first.saturating_sub(1));
+                let limit = (here.len() as usize).saturating_mul(4).min(LENGTHS_PER_CALL);
+                let page = self.call(node, |relayer| relayer.lengths(node, after, limit));
+                let page = page.unwrap_or_default();
+                let Some(&(last, _)) = page.last().filter(|(last, _)| last.0 >= first) else {
+                    break;
+                };
+                lengths.extend(page.into_iter().filter(|(stripe, _)| unknown.remove(stripe.0)));
+                here.remove_range(..=last.0);
+            }
+        }
+        lengths
+    }
+
+    /// Has the relayers rebuild the `lost` nodes' blocks of `stripes` from the `helpers`. No block
+    /// or share passes through the caller. The batch must keep to the limits of [`Job`].
+    pub(crate) fn repair(
+        &self,
+        stripes: Vec<StripeId>,
+        lost: NodeSet,
+        helpers: NodeSet,
+        method: Method,
+    ) -> Result<Rebuilt> {
+        let (layout, view) = (self.layout(), self.view());
+        if let Some(node) = ((lost | helpers) - view.online).iter().next() {
+            return Err(self.offline(node));
+        }
+        let plan = self.codec.plan(lost, helpers, method);
+        let plan = plan.map_err(|cause| Error::refused(cause.to_string()))?;
+        let home = |node: usize| view.homes[node].as_ref().map_or(layout.rack_of(node), |h| h.rack);
+        let homes = (0..layout.nodes()).map(home).collect();
+        let (id, fingerprint) = (fastrand::u64(..), plan.fingerprint());
+        let job = Arc::new(Job { id, stripes, lost, helpers, method, fingerprint, homes });
+        let agents: Vec<(usize, Arc<dyn Relayer>)> = (0..layout.racks())
+            .filter(|&rack| !(layout.rack_nodes(rack) & lost).is_empty())
+            .map(|rack| (rack, self.relayers[job.agent(layout, rack)].clone()))
+            .collect();
+
+        // An agent's "unreachable" may be about one of its helpers, so the next survey decides.
+        for round in 0..plan.rounds() {
+            let job = job.clone();
+            let receive =
+                move |(rack, agent): (usize, Arc<dyn Relayer>)| agent.receive(&job, rack, round);
+            self.pool.map(agents.clone(), receive).into_iter().collect::<Result<()>>()?;
+        }
+        let request = job.clone();
+        let mut total = Rebuilt::default();
+        for outcome in self.pool.map(agents, move |(rack, agent)| agent.rebuild(&request, rack)) {
+            match outcome {
+                Ok(rebuilt) => {
+                    total.traffic += rebuilt.traffic;
+                    total.failed.extend(rebuilt.failed);
+                }
+                Err(error) => {
+                    total.failed.extend(job.stripes.iter().map(|&id| (id, error.clone())))
+                }
+            }
+        }
+        total.failed.sort_by_key(|(stripe, _)| *stripe);
+        total.failed.dedup_by_key(|(stripe, _)| *stripe);
+        Ok(total)
+    }
+}
