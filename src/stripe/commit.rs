@@ -1,0 +1,85 @@
+//! Commits: one stripe, written last, that makes all before it part of the volume's history.
+
+use std::sync::Arc;
+
+use super::pack::Sealed;
+use super::write::{encode, put};
+use super::{Result, StripeId, Stripes, write_quorum};
+use crate::code::NodeSet;
+use crate::rack::Relayer;
+use crate::store::CommitLink;
+
+impl Stripes {
+    /// Makes all that was appended and logged before this call durable, atomically, and returns
+    /// the commit. After an error it all stays queued, and a later commit covers it.
+    pub(crate) fn commit(&self) -> Result<StripeId> {
+        let wanted = self.changes();
+        let _syncing = self.syncing.lock();
+        // Whoever held the lock may have committed this caller's changes too.
+        match self.log.lock().covering(wanted) {
+            Some(commit) => return Ok(commit),
+            None => self.writer.read().check_active()?,
+        }
+        self.write_commit()
+    }
+
+    /// Rises with every append, record and trim.
+    fn changes(&self) -> u64 {
+        let packer = self.packer.lock();
+        packer.packed_bytes + self.log.lock().edits
+    }
+
+    /// Writes commits until one reaches every node that it names. The caller holds `syncing`.
+    ///
+    /// If a named node fails, its lack of the block could later pass for proof that the commit was
+    /// never acknowledged. So it is not: an empty commit that leaves that node out follows it.
+    pub(super) fn write_commit(&self) -> Result<StripeId> {
+        let quorum = write_quorum(self.racks.layout());
+        let (mut failed, mut disk_is_full, mut has_refreshed) = (NodeSet::EMPTY, false, false);
+        // Each turn ends the loop, leaves out one more node, or is the one refresh.
+        loop {
+            failed |= self.flush(StripeId(u64::MAX))?;
+            let writers = self.racks.view().online - failed;
+            if writers.len() < quorum {
+                if std::mem::replace(&mut has_refreshed, true) {
+                    return Err(self.shortfall(writers, disk_is_full));
+                }
+                self.racks.refresh_all();
+                failed = NodeSet::EMPTY;
+                continue;
+            }
+            let sealed = self.seal_commit(writers);
+            // Stripes that were filled while the others were being flushed.
+            failed |= self.flush(StripeId(sealed.id.0 - 1))?;
+            let round = self.store_commit(&sealed, writers)?;
+            if round.holders[0] == writers {
+                self.retire(std::slice::from_ref(&sealed));
+                self.log.lock().acknowledge(sealed.id);
+                return Ok(sealed.id);
+            }
+            failed |= writers - round.holders[0];
+            disk_is_full |= round.disk_is_full;
+        }
+    }
+
+    fn seal_commit(&self, writers: NodeSet) -> Arc<Sealed> {
+        let mut packer = self.packer.lock();
+        let mut log = self.log.lock();
+        let (previous, trailer) = log.seal(packer.id, packer.packed_bytes);
+        let link = CommitLink { previous, writers, trailer_len: trailer.len() as u32 };
+        packer.seal(self.racks.layout(), Some(link), &trailer)
+    }
+
+    /// Sends and syncs in one pass, so that an fsync waits for each rack once.
+    fn store_commit(&self, sealed: &Sealed, writers: NodeSet) -> Result<super::write::Round> {
+        let blocks = encode(self.racks.codec(), sealed);
+        *sealed.sent.lock() = Some(blocks.clone());
+        let (epoch, id) = (self.writer.read().epoch, sealed.id);
+        let store = move |rack: &dyn Relayer, nodes| {
+            let puts = put(rack, epoch, &blocks, nodes)?;
+            let syncs = rack.sync(Some(epoch), nodes, &[id])?;
+            Ok(puts.into_iter().zip(syncs).map(|(put, sync)| put.and(sync)).collect())
+        };
+        self.tally(1, self.racks.call_each(writers, store))
+    }
+}

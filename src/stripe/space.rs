@@ -1,0 +1,110 @@
+//! How much the volume can hold, and refusing data before the disks are really full.
+//!
+//! Every node stores the same amount, so the node with the least room decides. A reserve stays
+//! free, because deleting takes a commit and giving space back takes copies.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::{Class, Error, Result, Stripes};
+use crate::rack::View;
+use crate::store::DiskSpace;
+
+const MIN_RESERVE_BYTES: u64 = 4 << 20;
+/// Three of the largest segments.
+const MAX_RESERVE_BYTES: u64 = 96 << 20;
+
+/// Usable bytes, after parity and the reserve.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Space {
+    pub(crate) total_bytes: u64,
+    pub(crate) free_bytes: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Budget {
+    /// The last that was known of each slot's disk, so that a node's absence changes nothing.
+    disks: BTreeMap<usize, DiskSpace>,
+    space: Space,
+    /// What `Class::System` may still write.
+    system_bytes: u64,
+}
+
+/// A node's equal part of its disk.
+fn parts(disks: &BTreeMap<usize, DiskSpace>) -> impl Iterator<Item = (u64, u64)> {
+    disks.values().map(|space| {
+        let sharing = disks.values().filter(|other| other.disk == space.disk).count() as u64;
+        (space.total_bytes / sharing, space.free_bytes / sharing)
+    })
+}
+
+impl Stripes {
+    pub(crate) fn space(&self) -> Space {
+        self.budget.lock().space
+    }
+
+    /// Surveys the racks, and works out the room that is left.
+    pub(super) fn refresh_space(&self) -> Arc<View> {
+        let (buffered, packed_before) = {
+            let packer = self.packer.lock();
+            (packer.buffered_bytes(), packer.packed_bytes)
+        };
+        let view = self.racks.refresh();
+        let unwritten = buffered + (self.packer.lock().packed_bytes - packed_before);
+        self.measure_space(&view, unwritten);
+        view
+    }
+
+    pub(super) fn measure_space(&self, view: &View, unwritten_bytes: u64) {
+        let k = self.racks.layout().data() as u64;
+        let log_bytes = self.log_size().bytes;
+        let mut budget = self.budget.lock();
+        for (slot, space) in view.slots().filter_map(|slot| Some((slot.slot, slot.space?))) {
+            // The other slots on this disk follow it, even those that are out.
+            budget
+                .disks
+                .values_mut()
+                .filter(|old| old.disk == space.disk)
+                .for_each(|old| *old = space);
+            budget.disks.insert(slot, space);
+        }
+        // Filesystems that report no size set no limit.
+        budget.disks.retain(|_, space| space.total_bytes > 0);
+        let total = parts(&budget.disks).map(|(total, _)| total).min().unwrap_or(1 << 50);
+        let free = parts(&budget.disks).map(|(_, free)| free).min().unwrap_or(1 << 50);
+        let reserve = (total / 32).clamp(MIN_RESERVE_BYTES, MAX_RESERVE_BYTES);
+        // Page hashes and record heads take about 1 byte in 300 of a full stripe.
+        let usable = |bytes: u64| (bytes - bytes / 128).saturating_mul(k);
+        let room = |reserve| usable(free.saturating_sub(reserve)).saturating_sub(unwritten_bytes);
+        budget.system_bytes = room(reserve / 3);
+        budget.space = Space {
+            total_bytes: usable(total.saturating_sub(reserve)),
+            // A checkpoint must fit beside the log that it replaces.
+            free_bytes: room(reserve).saturating_sub(log_bytes),
+        };
+    }
+
+    /// Takes `bytes` from the room that is left.
+    pub(super) fn spend(&self, bytes: u64, class: Class) -> Result<()> {
+        if self.try_spend(bytes, class) {
+            return Ok(());
+        }
+        // The estimate counts twice what is on its way to the disks, and may be a second old.
+        self.flush_through(super::StripeId(u64::MAX))?;
+        self.refresh_space();
+        if self.try_spend(bytes, class) { Ok(()) } else { Err(Error::NoSpace) }
+    }
+
+    fn try_spend(&self, bytes: u64, class: Class) -> bool {
+        let mut budget = self.budget.lock();
+        let room = match class {
+            Class::User => budget.space.free_bytes,
+            Class::System => budget.system_bytes,
+        };
+        if room >= bytes {
+            budget.space.free_bytes = budget.space.free_bytes.saturating_sub(bytes);
+            budget.system_bytes = budget.system_bytes.saturating_sub(bytes);
+        }
+        room >= bytes
+    }
+}

@@ -1,0 +1,155 @@
+//! A volume on a simulated disk, with no threads, so that a seed replays a whole run.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::{Options, Result, StripeId, Stripes};
+use crate::code::{Layout, Method, NodeSet};
+use crate::rack::{LocalRack, Pool, Racks};
+use crate::store::sim_disk::SimDisk;
+use crate::store::{Label, NodeState, RackSite, SlotState, VolumeId};
+
+const VOLUME_DIR: &str = "/volume";
+
+pub(crate) struct Sim {
+    pub(crate) disk: SimDisk,
+    pub(crate) layout: Layout,
+    pub(crate) options: Options,
+    racks: Arc<Racks>,
+}
+
+impl Sim {
+    /// An empty volume of the default layout, with 16 KiB stripes and plenty of room.
+    pub(crate) fn new(seed: u64) -> Self {
+        Self::with(seed, Layout::default(), 192 << 20)
+    }
+
+    pub(crate) fn with(seed: u64, layout: Layout, disk_bytes: u64) -> Self {
+        let disk = SimDisk::new(seed, disk_bytes);
+        let options = Options { stripe_bytes: 16 << 10, max_pending_stripes: 4, read_only: false };
+        let sim = Self { racks: open_racks(&disk, &layout), disk, layout, options };
+        for node in 0..sim.layout.nodes() {
+            let relayer = &sim.racks.relayers()[sim.layout.rack_of(node)];
+            relayer.adopt(node, node, &NodeState::default(), true).expect("an empty disk");
+        }
+        sim.racks.refresh();
+        sim
+    }
+
+    /// A volume with a copy of this one's disk, as if its process had been killed.
+    pub(crate) fn fork(&self) -> Self {
+        let (disk, layout) = (self.disk.fork(), self.layout.clone());
+        disk.kill();
+        Self { racks: open_racks(&disk, &layout), disk, layout, options: self.options }
+    }
+
+    pub(crate) fn racks(&self) -> Arc<Racks> {
+        self.racks.clone()
+    }
+
+    pub(crate) fn open(&self) -> Arc<Stripes> {
+        self.try_open().expect("the volume opens")
+    }
+
+    pub(crate) fn try_open(&self) -> Result<Arc<Stripes>> {
+        Stripes::open(self.racks(), self.options)
+    }
+
+    /// Kills the process: what was opened before is dead, and the page cache survives.
+    pub(crate) fn restart(&mut self) {
+        self.disk.kill();
+        self.racks = open_racks(&self.disk, &self.layout);
+    }
+
+    /// Cuts the power, which loses and tears what was not synced, and starts again.
+    pub(crate) fn power_cut(&mut self) {
+        self.disk.power_cycle();
+        self.racks = open_racks(&self.disk, &self.layout);
+    }
+
+    pub(crate) fn node_path(&self, node: usize) -> PathBuf {
+        node_path(&self.layout, node)
+    }
+
+    pub(crate) fn delete_node(&self, node: usize) {
+        self.disk.move_dir(&self.node_path(node), None);
+    }
+
+    /// Moves a node's directory aside, until [`Sim::bring_back`].
+    pub(crate) fn take_away(&self, node: usize) {
+        self.disk
+            .move_dir(&self.node_path(node), Some(&self.node_path(node).with_extension("away")));
+    }
+
+    /// Puts it back, over whatever has been made in its place.
+    pub(crate) fn bring_back(&self, node: usize) {
+        self.disk
+            .move_dir(&self.node_path(node).with_extension("away"), Some(&self.node_path(node)));
+    }
+
+    /// The stripes that any node holds.
+    pub(crate) fn stored_stripes(&self) -> Vec<StripeId> {
+        self.holders().into_keys().collect()
+    }
+
+    fn holders(&self) -> BTreeMap<StripeId, NodeSet> {
+        let mut holders: BTreeMap<StripeId, NodeSet> = BTreeMap::new();
+        for (node, inventory) in self.racks.inventories(self.racks.refresh_all().online) {
+            inventory
+                .held
+                .iter()
+                .for_each(|id| holders.entry(StripeId(id)).or_default().insert(node));
+        }
+        holders
+    }
+
+    /// Makes deleted nodes anew, and restores every stripe that has k blocks. This is for tests of
+    /// the layers that cannot use `repair`. False if something failed.
+    pub(crate) fn repair(&self) -> bool {
+        let (racks, view) = (&self.racks, self.racks.refresh_all());
+        let Ok(live) = racks.live_set(&view) else { return false };
+        let commits = racks.inventories(view.online).into_values().map(|has| has.last_commit);
+        let born = commits.fold(live.horizon, StripeId::max);
+        let epoch = view.reports().map(|report| report.epoch).max().unwrap_or_default();
+        let seed = NodeState { epoch, born, live };
+        let mut is_whole = view.online.len() >= self.layout.data();
+        for slot in
+            view.slots().filter(|slot| slot.state == SlotState::Vacant).map(|slot| slot.slot)
+        {
+            let relayer = &racks.relayers()[self.layout.rack_of(slot)];
+            is_whole = is_whole && relayer.adopt(slot, slot, &seed, false).is_ok();
+        }
+        for (stripe, holders) in self.holders() {
+            let lost = racks.view().online - holders;
+            if !lost.is_empty() && holders.len() >= self.layout.data() && !seed.live.is_dead(stripe)
+            {
+                let rebuilt = racks.repair(vec![stripe], lost, holders, Method::Auto);
+                is_whole &= rebuilt.is_ok_and(|rebuilt| rebuilt.failed.is_empty());
+            }
+        }
+        is_whole
+    }
+}
+
+fn node_path(layout: &Layout, node: usize) -> PathBuf {
+    Path::new(VOLUME_DIR).join(Label::node_name(layout, node))
+}
+
+fn open_racks(disk: &SimDisk, layout: &Layout) -> Arc<Racks> {
+    let site = |rack| {
+        let paths: Vec<PathBuf> =
+            layout.rack_nodes(rack).iter().map(|node| node_path(layout, node)).collect();
+        RackSite {
+            disk: Arc::new(disk.clone()),
+            volume: VolumeId(*b"simulated volume"),
+            layout: layout.clone(),
+            rack,
+            volume_dir: VOLUME_DIR.into(),
+            index_dir: None,
+            node_paths: Box::new(move || Ok(paths.clone())),
+        }
+    };
+    let relayers = LocalRack::open_all((0..layout.racks()).map(site).collect(), Pool::Inline);
+    Racks::new(layout.clone(), relayers.expect("the paths fit the layout"), Pool::Inline)
+}
