@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 use super::kernel::Program;
 use super::{CodeError, Layout, Method, NodeSet, Plan};
 
-/// The most decoders, and the most plans, that are kept. A failure gives rise to only a few.
-const CACHED: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+/// About how many terms each cache may hold, at up to 32 bytes a term.
+const CACHED_TERMS: usize = 1 << 20;
 
 /// Encodes, decodes and plans repairs for one layout. Share one between threads: it caches.
 pub struct Codec {
@@ -26,7 +26,10 @@ impl Codec {
     pub fn new(layout: Layout) -> Self {
         let data = (0..layout.data()).collect();
         let encoder = Decoder::new(&layout, data, layout.all_nodes() - data);
-        Self { layout, encoder, decoders: Cache::new(), plans: Cache::new() }
+        let terms = layout.lanes() * layout.data() * (layout.nodes() - layout.data());
+        // One failure gives rise to a few patterns, which must fit however large they are.
+        let entries = (CACHED_TERMS / terms).clamp(4, 256);
+        Self { layout, encoder, decoders: Cache::new(entries), plans: Cache::new(entries) }
     }
 
     /// The layout.
@@ -163,12 +166,12 @@ impl Decoder {
     }
 }
 
-/// The [`CACHED`] values that were used last.
+/// The values that were used last.
 struct Cache<K, V>(Mutex<LruCache<K, Arc<V>>>);
 
 impl<K: Hash + Eq, V> Cache<K, V> {
-    fn new() -> Self {
-        Self(Mutex::new(LruCache::new(CACHED)))
+    fn new(entries: usize) -> Self {
+        Self(Mutex::new(LruCache::new(NonZeroUsize::new(entries).unwrap_or(NonZeroUsize::MIN))))
     }
 
     /// Builds outside the lock, so that a slow plan holds up no other. Two threads may then both

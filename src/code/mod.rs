@@ -21,4 +21,5 @@ pub use error::{CodeError, LayoutError};
 pub use kernel::kernel_name;
 pub use layout::{Family, Layout};
 pub use node_set::NodeSet;
+pub(crate) use plan::Forecast;
 pub use plan::{Message, Method, Plan};

@@ -12,16 +12,31 @@ enum Strategy {
     Columns { dropped: NodeSet, thrifty: bool },
 }
 
+/// A strategy, and its circuit for the first group of lanes. All groups cost the same.
+pub(super) struct Choice {
+    strategy: Strategy,
+    groups: Vec<Vec<usize>>,
+    pub(super) first: Circuit,
+}
+
+impl Choice {
+    /// The bits that cross racks for one symbol of every lane.
+    pub(super) fn bits(&self) -> usize {
+        self.first.bits() * self.groups.len()
+    }
+}
+
+pub(super) fn cheapest(loss: &Loss, method: Method) -> Option<Choice> {
+    let choices = strategies(loss, method).into_iter().filter_map(|strategy| {
+        let groups = strategy.groups(loss);
+        Some(Choice { strategy, first: strategy.circuit(loss, &groups[0])?, groups })
+    });
+    choices.min_by_key(|choice| (choice.bits(), choice.first.reads().len(), choice.first.rounds()))
+}
+
 /// Every lane of the layout, in groups that are repaired together, each with its circuit.
 pub(super) fn circuits(loss: &Loss, method: Method) -> Option<Vec<(Vec<usize>, Circuit)>> {
-    // All groups cost the same, so the first one decides.
-    let trials = strategies(loss, method).into_iter().filter_map(|strategy| {
-        let groups = strategy.groups(loss);
-        Some((strategy, strategy.circuit(loss, &groups[0])?, groups))
-    });
-    let (strategy, first, groups) = trials.min_by_key(|(_, circuit, groups)| {
-        (circuit.bits() * groups.len(), circuit.reads().len(), circuit.rounds())
-    })?;
+    let Choice { strategy, groups, first } = cheapest(loss, method)?;
     let mut first = Some(first);
     let build = |lanes: Vec<usize>| {
         let circuit = first.take().or_else(|| strategy.circuit(loss, &lanes))?;

@@ -66,7 +66,7 @@ pub(super) struct Circuit {
     /// Each lost symbol, by node and lane, as its rack computes it.
     pub(super) rebuilt: BTreeMap<(usize, usize), Sum>,
     /// The schemes used, each once.
-    pub(super) schemes: Vec<String>,
+    schemes: Vec<String>,
 }
 
 impl Circuit {
@@ -86,6 +86,10 @@ impl Circuit {
         if !self.schemes.iter().any(|known| known == name) {
             self.schemes.push(name.to_owned());
         }
+    }
+
+    pub(super) fn scheme(&self) -> String {
+        if self.shares.is_empty() { "within the rack".to_owned() } else { self.schemes.join(" + ") }
     }
 
     /// The bits that cross racks.

@@ -26,6 +26,8 @@ pub(super) fn repair(
     let Moments { column, known } = &lanes[0];
     let lanes_gain = column.dimension > 1 && known.len() >= column.dimension + lanes.len() - 1;
     match (lanes, erased) {
+        // A code of dimension 0 has only zeros.
+        _ if column.dimension == 0 => vec![vec![Sum::default(); erased.len()]; lanes.len()],
         ([lane], _) if use_traces => vec![cheapest(circuit, lane, erased)],
         ([_, _, ..], &[rack]) if lanes_gain => lane_sums(circuit, lanes, rack),
         _ => lanes.iter().map(|lane| centralized(circuit, lane, erased)).collect(),
@@ -89,10 +91,6 @@ pub(super) fn collect_traces(
 /// The first erased rack gathers whole symbols, solves the column, and forwards.
 fn centralized(circuit: &mut Circuit, lane: &Moments, erased: &[usize]) -> Vec<Sum> {
     let (Column { values, racks, dimension }, hub) = (lane.column, erased[0]);
-    if dimension == 0 {
-        circuit.name_scheme("local");
-        return vec![Sum::default(); erased.len()];
-    }
     circuit.name_scheme(if erased.len() > 1 { "centralized" } else { PARTIAL_SUMS });
     let helpers = &lane.known[..dimension];
     let across = Lane {

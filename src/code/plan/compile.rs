@@ -208,7 +208,7 @@ pub(super) fn compile(loss: &Loss, circuits: &[(Vec<usize>, Circuit)]) -> Plan {
         messages,
         sends,
         rebuilds,
-        scheme: first.schemes.join(" + "),
+        scheme: first.scheme(),
         fingerprint: u64::from_le_bytes(fingerprint),
     }
 }

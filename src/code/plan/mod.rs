@@ -10,6 +10,7 @@ mod column;
 mod columns;
 mod compile;
 mod exchange;
+mod forecast;
 mod gather;
 mod step;
 
@@ -17,6 +18,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use super::{CodeError, Layout, NodeSet};
+pub(crate) use forecast::Forecast;
 use step::{Buffer, Step};
 
 /// Which schemes a repair may use.

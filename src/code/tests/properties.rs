@@ -4,7 +4,7 @@
 use fastrand::Rng;
 
 use super::{decode, repair_every_way, stripe};
-use crate::code::{Codec, Family, Layout, NodeSet};
+use crate::code::{Codec, Family, Forecast, Layout, NodeSet};
 
 const RACK_SIZES: [usize; 10] = [1, 2, 3, 4, 5, 6, 8, 12, 15, 16];
 
@@ -37,8 +37,21 @@ fn survives_random_losses(layout: Layout, rng: &mut Rng) {
         let lost: NodeSet = gone[..rebuilt].iter().copied().collect();
         let start = rng.usize(..stripe[0].len());
         decode(&codec, &stripe, lost, helpers, start..rng.usize(start..=stripe[0].len()));
-        repair_every_way(&codec, &stripe, lost, helpers);
+        let blocks = repair_every_way(&codec, &stripe, lost, helpers);
+        if rebuilt == gone.len() && layout.racks() <= 8 {
+            forecast_holds(&layout, lost, blocks);
+        }
     }
+}
+
+fn forecast_holds(layout: &Layout, lost: NodeSet, [auto, sums, conventional]: [f64; 3]) {
+    let counts = (0..layout.racks()).map(|rack| (lost & layout.rack_nodes(rack)).len());
+    let forecast = Forecast::new(layout, &counts.filter(|&n| n > 0).collect::<Vec<_>>()).unwrap();
+    let context = format!("{layout}: {lost:?} moved {auto}, {sums}, {conventional}: {forecast:?}");
+    assert!(forecast.cut_set_blocks <= auto, "{context}");
+    assert!(forecast.sampled || auto <= forecast.auto.cross_rack_blocks, "{context}");
+    assert_eq!(forecast.partial_sum.cross_rack_blocks, sums, "{context}");
+    assert_eq!(forecast.conventional.cross_rack_blocks, conventional, "{context}");
 }
 
 #[test]
