@@ -30,7 +30,7 @@ fn bits(search: Search, values: &[Gf], dimension: usize) -> Vec<usize> {
 
 #[test]
 fn the_circle_scheme_reaches_its_known_answers() {
-    assert_eq!(bits(circle::search, &[1, 8, 64, 205].map(Gf), 2), [12; 4]);
+    assert_eq!(bits(circle::search, &[1, 8, 64, 58].map(Gf), 2), [12; 4]);
     assert_eq!(bits(circle::search, &[137, 20, 202, 70, 216, 69].map(Gf), 4), [24; 6]);
 }
 

@@ -1,7 +1,7 @@
 //! The default layout: its known answers, and every loss that it survives.
 
-use super::{decode, repair_every_way, slices_mut, stripe};
-use crate::code::{Codec, Layout, NodeSet};
+use super::{decode, repair_every_way, slices, slices_mut, stripe};
+use crate::code::{Codec, Layout, Method, NodeSet};
 
 #[test]
 fn the_points_and_the_parity_are_the_known_ones() {
@@ -36,4 +36,16 @@ fn every_loss_of_up_to_four_nodes_decodes_and_repairs() {
         patterns += 1;
     }
     assert_eq!(patterns, 793);
+}
+
+#[test]
+fn the_worked_example_of_the_docs_sends_three_nibbles() {
+    let stripe: Vec<Vec<u8>> = b"rackfs01\x23\xab\x54\xc8".map(|symbol| vec![symbol; 8]).into();
+    let codec = Codec::new(Layout::default());
+    let plan = codec.plan((0..1).collect(), (1..12).collect(), Method::Auto).unwrap();
+    let share = |at: usize| plan.share(at, 8, &slices(&stripe[3 * at + 3..][..3]), &[]).unwrap();
+    let shares = [0, 1, 2].map(share);
+    assert_eq!(shares, [[0xaa; 4], [0x66; 4], [0xdd; 4]]);
+    let inbox = shares.each_ref().map(|share| Some(&share[..]));
+    assert_eq!(plan.rebuild(0, 8, &slices(&stripe[1..3]), &inbox).unwrap(), [[b'r'; 8]]);
 }
