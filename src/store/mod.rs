@@ -8,7 +8,7 @@ mod disk;
 mod encoding;
 mod error;
 #[cfg(test)]
-mod fuzz;
+pub(crate) mod fuzz;
 mod ids;
 mod index;
 mod label;
@@ -21,6 +21,8 @@ mod segment;
 pub(crate) mod sim_disk;
 mod slot;
 mod state;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use block::{Block, CommitLink, Manifest, PAGE_BYTES, PageTable};
 pub(crate) use disk::{Disk, DiskSpace};

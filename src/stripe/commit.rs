@@ -39,6 +39,7 @@ impl Stripes {
         // Each turn ends the loop, leaves out one more node, or is the one refresh.
         loop {
             failed |= self.flush(StripeId(u64::MAX))?;
+            failed |= self.admit_returned_nodes()?;
             let writers = self.racks.view().online - failed;
             if writers.len() < quorum {
                 if std::mem::replace(&mut has_refreshed, true) {
@@ -60,6 +61,15 @@ impl Stripes {
             failed |= writers - round.holders[0];
             disk_is_full |= round.disk_is_full;
         }
+    }
+
+    /// Gives this writer's epoch to the nodes that were away at the fence, and returns those that
+    /// fail. Only a node that has the epoch can testify that it lacks one of its commits.
+    fn admit_returned_nodes(&self) -> Result<NodeSet> {
+        let (view, epoch) = (self.racks.view(), self.writer.read().epoch);
+        let behind = view.reports().filter(|report| report.epoch < epoch);
+        let behind: NodeSet = behind.map(|report| report.node).collect();
+        if behind.is_empty() { Ok(behind) } else { Ok(self.sync(behind, &[])?.failed) }
     }
 
     fn seal_commit(&self, writers: NodeSet) -> Arc<Sealed> {

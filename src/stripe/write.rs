@@ -167,7 +167,7 @@ impl Stripes {
         Error::Unavailable { present: usable.len(), needed: write_quorum(layout), missing }
     }
 
-    fn sync(&self, nodes: NodeSet, ids: &[StripeId]) -> Result<Round> {
+    pub(super) fn sync(&self, nodes: NodeSet, ids: &[StripeId]) -> Result<Round> {
         let (epoch, asked) = (self.writer.read().epoch, ids.to_vec());
         let outcomes =
             self.racks.call_each(nodes, move |rack, nodes| rack.sync(Some(epoch), nodes, &asked));
