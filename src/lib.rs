@@ -4,6 +4,9 @@
 //! [`code`]; everything else is reached through the `rackfs` command.
 
 pub mod code;
+mod fs;
+mod fuse;
+mod meta;
 mod rack;
 mod store;
 mod stripe;

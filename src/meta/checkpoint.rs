@@ -1,0 +1,163 @@
+//! Writes a checkpoint: every row restated as a change, a chunk at a time, while writers carry on.
+//!
+//! The chunks are not a snapshot. A row that no one touches during the scan is restated exactly
+//! once; any other is also in the log from `replay_from` on, which a mount applies afterwards.
+//! Inodes come first, because a change to an inode that does not exist is dropped.
+
+use std::borrow::Cow;
+use std::ops::ControlFlow::{self, Break, Continue};
+
+use super::record::{Batch, Checkpoint};
+use super::{Change, Ino, Namespace, Tables};
+use crate::stripe::{self, Class};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Table {
+    #[default]
+    Inodes,
+    Entries,
+    Extents,
+    Targets,
+    Xattrs,
+    Done,
+}
+
+/// The next row to restate.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Cursor {
+    table: Table,
+    ino: Ino,
+    /// A position in the directory, or an offset in the file.
+    within: u64,
+}
+
+impl Cursor {
+    pub fn is_done(&self) -> bool {
+        self.table == Table::Done
+    }
+
+    /// Restates rows until the chunk has `chunk_bytes` or none are left.
+    pub fn next_chunk(&mut self, tables: &Tables, chunk_bytes: usize) -> Batch {
+        let mut chunk = Batch::default();
+        while !self.is_done()
+            && let Continue(table) = self.scan_table(tables, &mut chunk, chunk_bytes)
+        {
+            *self = Cursor { table, ..Cursor::default() };
+        }
+        chunk
+    }
+
+    /// Goes through the current table, and gives the next one unless the chunk fills first.
+    fn scan_table(
+        &mut self,
+        tables: &Tables,
+        chunk: &mut Batch,
+        limit: usize,
+    ) -> ControlFlow<(), Table> {
+        let from = *self;
+        let mut restate = |ino, within, changes: &mut dyn Iterator<Item = Change>| {
+            if !chunk.is_empty() && chunk.bytes().len() >= limit {
+                *self = Cursor { ino, within, ..from };
+                return Break(());
+            }
+            changes.for_each(|change| chunk.push(&change));
+            Continue(())
+        };
+        let one = std::iter::once;
+        match from.table {
+            Table::Inodes => {
+                for (&ino, inode) in tables.inodes.range(from.ino..) {
+                    restate(ino, 0, &mut one(Change::Inode { ino, attributes: inode.attributes }))?;
+                }
+                Continue(Table::Entries)
+            }
+            Table::Entries => {
+                for (&ino, directory) in tables.directories.range(from.ino..) {
+                    for (at, entry) in
+                        directory.entries(if ino == from.ino { from.within } else { 0 })
+                    {
+                        let (name, child) = (&*entry.name, entry.ino);
+                        restate(ino, at, &mut one(Change::Link { ino, name, child }))?;
+                    }
+                }
+                Continue(Table::Extents)
+            }
+            Table::Extents => {
+                for (ino, extent) in tables.extents.onward(from.ino, from.within) {
+                    let (offset, span) = (extent.offset, extent.span);
+                    restate(ino, offset, &mut one(Change::Map { ino, offset, span }))?;
+                }
+                Continue(Table::Targets)
+            }
+            Table::Targets => {
+                for (&ino, target) in tables.targets.range(from.ino..) {
+                    restate(ino, 0, &mut one(Change::Target { ino, target }))?;
+                }
+                Continue(Table::Xattrs)
+            }
+            Table::Xattrs => {
+                // An inode's attributes have no lasting positions, so they go in one piece.
+                for (&ino, xattrs) in tables.xattrs.range(from.ino..) {
+                    let mut changes = xattrs.iter().map(|xattr| Change::SetXattr {
+                        ino,
+                        name: &xattr.name,
+                        value: Cow::Borrowed(&xattr.value),
+                    });
+                    restate(ino, 0, &mut changes)?;
+                }
+                Continue(Table::Done)
+            }
+            Table::Done => Continue(Table::Done),
+        }
+    }
+}
+
+/// A checkpoint that is being written.
+#[derive(Debug)]
+pub(super) struct Draft {
+    cursor: Cursor,
+    checkpoint: Checkpoint,
+}
+
+impl Namespace {
+    /// Writes the next chunk of a checkpoint, beginning one if none is under way, and returns
+    /// whether the checkpoint is now complete. It is durable with the next commit.
+    ///
+    /// No stripe may be settled during the call. An error abandons the checkpoint.
+    pub fn checkpoint_step(&self, chunk_bytes: usize) -> Result<bool, stripe::Error> {
+        let mut slot = self.draft.lock();
+        let mut draft = slot.take().unwrap_or_else(|| {
+            let mut state = self.state.write();
+            state.log.flush(&self.stripes);
+            let checkpoint =
+                Checkpoint { replay_from: state.log.next_position, ..Default::default() };
+            Draft { cursor: Cursor::default(), checkpoint }
+        });
+        let chunk = draft.cursor.next_chunk(&self.read(), chunk_bytes);
+        let appended = if chunk.is_empty() {
+            Ok(Vec::new())
+        } else {
+            self.stripes.append(chunk.bytes(), Class::System)
+        };
+
+        let state = &mut *self.state.write();
+        let usage = &mut state.tables.usage;
+        let spans = appended
+            .inspect_err(|_| draft.checkpoint.spans().for_each(|span| usage.remove(span)))?;
+        spans.iter().for_each(|&span| usage.add(span));
+        draft.checkpoint.chunks.extend(Some(spans).filter(|spans| !spans.is_empty()));
+        if !draft.cursor.is_done() {
+            *slot = Some(draft);
+            return Ok(false);
+        }
+
+        // The chunks hold the effects of operations that must not become durable later than they.
+        state.log.flush(&self.stripes);
+        draft.checkpoint.next_ino = state.tables.next_ino;
+        state.log.push(&self.stripes, &draft.checkpoint.encode());
+        self.stripes.trim_log(draft.checkpoint.replay_from);
+        state.checkpoint.spans().for_each(|span| usage.remove(span));
+        state.checkpoint = draft.checkpoint;
+        Ok(true)
+    }
+}
