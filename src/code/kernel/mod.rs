@@ -20,7 +20,7 @@ mod tests;
 mod vector;
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 pub(crate) use bit_matrix::BitMatrix;
 use schedule::Schedule;
@@ -57,7 +57,23 @@ impl Kernel {
     }
 
     fn fastest() -> Self {
-        Self::available().next().unwrap_or(Self::PORTABLE)
+        static FASTEST: LazyLock<Kernel> =
+            LazyLock::new(|| Kernel::first_sound(Kernel::available()));
+        *FASTEST
+    }
+
+    /// The first of `kernels` that maps every byte correctly. An emulated CPU can offer an
+    /// instruction and get it wrong (Bochs 2.7 complements GFNI's results), and wrong parity
+    /// would go unnoticed until it was needed.
+    fn first_sound(mut kernels: impl Iterator<Item = Self>) -> Self {
+        let map = BitMatrix::from_images([0x8e, 0x01, 0x47, 0xd8, 0x36, 0xad, 0x63, 0xf2]);
+        let bytes: [u8; 256] = std::array::from_fn(|byte| byte as u8);
+        let is_sound = |kernel: &Self| {
+            let mut images = [0; 256];
+            kernel.compile(1, 1, [(0, 0, map)]).run(&[&bytes], &mut [&mut images]);
+            images == bytes.map(|byte| map.apply(byte))
+        };
+        kernels.find(is_sound).unwrap_or(Self::PORTABLE)
     }
 
     #[cfg(any(target_arch = "x86_64", test))]

@@ -15,6 +15,9 @@ use std::sync::Arc;
 use super::schedule::{GROUP_OUTPUTS, Group, Schedule};
 use super::vector::Vector;
 
+/// The shortest tile, in vectors, that repays an extra step to align it.
+const ALIGN_FROM_VECTORS: usize = 16;
+
 /// A program compiled for some instruction set.
 pub(super) trait Run: Send + Sync {
     fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]);
@@ -92,6 +95,13 @@ pub(super) unsafe fn sweep<V: Vector, const OUTPUTS: usize, const VECTORS: usize
         if tile.len < width {
             return step::<V, OUTPUTS, 1>(group, tile.inputs, outputs, Short { len: tile.len });
         }
+        // A vector that straddles two cache lines costs two accesses. Slices cut from one
+        // buffer are mostly misaligned alike, so aligning one output tends to align them all.
+        let misaligned = outputs[0].add(at).addr() % width;
+        if misaligned != 0 && end - at >= ALIGN_FROM_VECTORS * width {
+            step::<V, OUTPUTS, 1>(group, tile.inputs, outputs, Whole { at });
+            at += width - misaligned;
+        }
         while end - at >= VECTORS * width {
             step::<V, OUTPUTS, VECTORS>(group, tile.inputs, outputs, Whole { at });
             at += VECTORS * width;
@@ -124,7 +134,6 @@ unsafe fn step<V: Vector, const OUTPUTS: usize, const VECTORS: usize>(
         let mut maps = group.shared_maps.as_ptr();
         for &input in &group.shared_inputs {
             let input = inputs.get_unchecked(input).as_ptr();
-            place.prefetch(input, size_of::<[V; VECTORS]>());
             let mut prepared = [zero.prepare(); VECTORS];
             for v in 0..VECTORS {
                 prepared[v] = place.load::<V>(input, v).prepare();
@@ -141,7 +150,6 @@ unsafe fn step<V: Vector, const OUTPUTS: usize, const VECTORS: usize>(
                 let own = group.own.get_unchecked(o);
                 for (input, map) in &own.mapped {
                     let input = inputs.get_unchecked(*input).as_ptr();
-                    place.prefetch(input, size_of::<[V; VECTORS]>());
                     for v in 0..VECTORS {
                         let prepared = place.load::<V>(input, v).prepare();
                         sums[o][v] = sums[o][v].xor(V::apply(map, prepared));
@@ -149,7 +157,6 @@ unsafe fn step<V: Vector, const OUTPUTS: usize, const VECTORS: usize>(
                 }
                 for &input in &own.plain {
                     let input = inputs.get_unchecked(input).as_ptr();
-                    place.prefetch(input, size_of::<[V; VECTORS]>());
                     for v in 0..VECTORS {
                         sums[o][v] = sums[o][v].xor(place.load(input, v));
                     }
@@ -157,7 +164,6 @@ unsafe fn step<V: Vector, const OUTPUTS: usize, const VECTORS: usize>(
             }
         }
         for o in 0..OUTPUTS {
-            place.prefetch(outputs[o], size_of::<[V; VECTORS]>());
             for v in 0..VECTORS {
                 place.store(outputs[o], v, sums[o][v]);
             }
@@ -178,10 +184,6 @@ trait Place: Copy {
     /// # Safety
     /// As for `load`, and the slice must be writable.
     unsafe fn store<V: Vector>(self, slice: *mut u8, index: usize, vector: V);
-
-    /// Hints that `len` bytes some way past this place will be needed.
-    #[inline(always)]
-    fn prefetch(self, _slice: *const u8, _len: usize) {}
 }
 
 /// Whole vectors, from byte `at` on.
@@ -201,20 +203,6 @@ impl Place for Whole {
     unsafe fn store<V: Vector>(self, slice: *mut u8, index: usize, vector: V) {
         // SAFETY: the bytes are within the slice, which is writable.
         unsafe { *slice.add(self.at).cast::<Unaligned<V>>().add(index) = Unaligned(vector) }
-    }
-
-    #[cfg(target_arch = "x86_64")]
-    #[inline(always)]
-    fn prefetch(self, slice: *const u8, len: usize) {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        const CACHE_LINE_BYTES: usize = 64;
-        const AHEAD_BYTES: usize = 512;
-        for line in 0..len / CACHE_LINE_BYTES {
-            let ahead =
-                slice.wrapping_add(self.at).wrapping_add(AHEAD_BYTES + line * CACHE_LINE_BYTES);
-            // SAFETY: every x86-64 CPU has the instruction, and it faults at no address.
-            unsafe { _mm_prefetch::<_MM_HINT_T0>(ahead.cast()) };
-        }
     }
 }
 

@@ -17,12 +17,13 @@ fn gf2p8affine(matrix: u64, byte: u8, constant: u8) -> u8 {
     (0..8).fold(constant, |result, i| result ^ parity(i) << i)
 }
 
+/// A GFNI kernel in software. With a `CONSTANT` other than zero, it is a faulty one.
 #[derive(Clone, Copy)]
 #[repr(transparent)]
-struct GfniModel<const BYTES: usize>([u8; BYTES]);
+struct GfniModel<const BYTES: usize, const CONSTANT: u8 = 0>([u8; BYTES]);
 
 // SAFETY: it is an array of bytes, and uses no special instruction.
-unsafe impl<const BYTES: usize> Vector for GfniModel<BYTES> {
+unsafe impl<const BYTES: usize, const CONSTANT: u8> Vector for GfniModel<BYTES, CONSTANT> {
     /// What the instruction makes of every byte.
     type Map = [u8; 256];
     type Prepared = Self;
@@ -33,7 +34,7 @@ unsafe impl<const BYTES: usize> Vector for GfniModel<BYTES> {
 
     fn convert(map: BitMatrix) -> Self::Map {
         let matrix = map.affine_operand();
-        array::from_fn(|byte| gf2p8affine(matrix, byte as u8, 0))
+        array::from_fn(|byte| gf2p8affine(matrix, byte as u8, CONSTANT))
     }
 
     unsafe fn xor(self, other: Self) -> Self {
@@ -83,6 +84,22 @@ fn gfni_model_and_encoding_give_the_published_answers() {
 fn a_bit_matrix_is_the_linear_map_with_its_images() {
     let map = |byte: u8| byte.rotate_left(3) ^ byte >> 1;
     assert!((0..=255).all(|byte| linear(map).apply(byte) == map(byte)));
+}
+
+/// Also prints the kernels that the other tests cover on this CPU.
+#[test]
+fn the_fastest_kernel_is_in_use_and_the_portable_one_is_always_there() {
+    let names: Vec<_> = Kernel::available().map(|kernel| kernel.name).collect();
+    println!("kernels: {}", names.join(" "));
+    assert_eq!(names.first(), Some(&super::kernel_name()));
+    assert_eq!(names.last(), Some(&"portable"));
+}
+
+#[test]
+fn a_kernel_that_gives_wrong_answers_is_passed_over() {
+    let faulty = Kernel::detect::<GfniModel<64, 0xff>>("faulty");
+    let sound = Kernel::detect::<GfniModel<32>>("sound");
+    assert_eq!(Kernel::first_sound([faulty, sound].into_iter().flatten()).name, "sound");
 }
 
 struct Case {
