@@ -5,6 +5,7 @@ mod local;
 mod pool;
 mod racks;
 mod relayer;
+pub(crate) mod remote;
 mod view;
 
 pub(crate) use local::{LocalRack, Peers};

@@ -82,3 +82,18 @@ impl fmt::Debug for StripeId {
 
 /// A compressed set of stripe ids, as their raw numbers.
 pub(crate) type StripeSet = roaring::RoaringTreemap;
+
+/// The set in Roaring's portable format.
+pub(crate) fn encode_set(stripes: &StripeSet) -> Vec<u8> {
+    // Stripes live and die in runs, and a run then takes four bytes.
+    let runs = stripes.bitmaps().map(|(high, low)| {
+        let mut low = low.clone();
+        low.optimize();
+        (high, low)
+    });
+    let mut bytes = Vec::new();
+    StripeSet::from_bitmaps(runs)
+        .serialize_into(&mut bytes)
+        .expect("a write to memory cannot fail");
+    bytes
+}

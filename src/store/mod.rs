@@ -28,7 +28,7 @@ pub(crate) use block::{Block, CommitLink, Manifest, PAGE_BYTES, PageTable};
 pub(crate) use disk::{Disk, DiskSpace};
 pub(crate) use encoding::Reader;
 pub(crate) use error::{Error, Fault, Result};
-pub(crate) use ids::{Epoch, StripeId, StripeSet, VolumeId};
+pub(crate) use ids::{Epoch, StripeId, StripeSet, VolumeId, encode_set};
 pub(crate) use label::{FORMAT, Label};
 pub(crate) use node::{Checked, Inventory, Node, NodeReport};
 pub(crate) use os_disk::OsDisk;

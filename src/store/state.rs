@@ -5,7 +5,7 @@
 
 use super::disk::Dir;
 use super::encoding::{seal, unseal};
-use super::{Epoch, Error, Reader, Result, StripeId, StripeSet, VolumeId};
+use super::{Epoch, Error, Reader, Result, StripeId, StripeSet, VolumeId, encode_set};
 
 pub(super) const FILE: &str = "state";
 pub(super) const MAGIC: &[u8; 8] = b"RACKFSST";
@@ -31,17 +31,7 @@ impl LiveSet {
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
-        let mut bytes = self.horizon.0.to_le_bytes().to_vec();
-        // Stripes live and die in runs, and a run then takes four bytes.
-        let runs = self.stripes.bitmaps().map(|(high, low)| {
-            let mut low = low.clone();
-            low.optimize();
-            (high, low)
-        });
-        StripeSet::from_bitmaps(runs)
-            .serialize_into(&mut bytes)
-            .expect("a write to memory cannot fail");
-        bytes
+        [&self.horizon.0.to_le_bytes()[..], &encode_set(&self.stripes)].concat()
     }
 
     pub(crate) fn decode(bytes: &[u8]) -> Result<Self> {

@@ -1,0 +1,12 @@
+//! Generates the gRPC code. protox parses the definitions, so no `protoc` is needed.
+
+const DEFINITIONS: [&str; 1] = ["src/rack/remote/relayer.proto"];
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    for path in DEFINITIONS {
+        println!("cargo::rerun-if-changed={path}");
+    }
+    let descriptors = protox::compile(DEFINITIONS, ["src"])?;
+    tonic_prost_build::configure().build_transport(false).bytes(".").compile_fds(descriptors)?;
+    Ok(())
+}

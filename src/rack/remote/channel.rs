@@ -1,0 +1,280 @@
+//! A blocking caller's HTTP/2 connection to one peer: made at first use, made again after a
+//! failure, and watched for signs of life.
+//!
+//! Any byte from the peer is a sign of life, and so is its taking bytes that had to wait. So a call
+//! may take long on a slow link or disk, while one to a dead, cut-off or frozen peer ends soon.
+
+use std::fmt;
+use std::io::{self, IoSlice};
+use std::path::PathBuf;
+use std::pin::Pin;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, LazyLock};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use hyper::body::Incoming;
+use hyper::client::conn::http2;
+use hyper::{HeaderMap, Request, Response, Uri};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::runtime::{Builder, Runtime};
+use tokio::sync::OnceCell;
+use tokio::task::AbortHandle;
+use tonic::Status;
+use tonic::body::Body;
+use tonic::codegen::{BoxFuture, Service};
+
+use super::{limits, socket, wire};
+use crate::store::{Error, Fault, Result};
+
+/// Silence is counted in ticks, so that a pause of this process is not blamed on the peer.
+const TICK: Duration = Duration::from_millis(250);
+
+static RUNTIME: LazyLock<io::Result<Runtime>> = LazyLock::new(|| runtime("rpc"));
+
+pub(super) fn runtime(thread_name: &str) -> io::Result<Runtime> {
+    let workers = std::thread::available_parallelism().map_or(2, |cores| cores.get().min(8));
+    Builder::new_multi_thread()
+        .worker_threads(workers)
+        .max_blocking_threads(limits::MAX_CALLS)
+        .thread_name(thread_name)
+        .enable_all()
+        .build()
+}
+
+#[derive(Clone)]
+pub(crate) enum Endpoint {
+    Unix(PathBuf),
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unix(path) => path.display().fmt(f),
+        }
+    }
+}
+
+pub(crate) struct Channel {
+    /// Who the peer is, for messages.
+    peer: String,
+    endpoint: Endpoint,
+    /// Sent with every request.
+    headers: Arc<HeaderMap>,
+    current: Mutex<Arc<Connection>>,
+}
+
+#[derive(Default)]
+struct Connection {
+    /// Calls that arrive while it is being made share the one attempt.
+    open: OnceCell<Result<Open, String>>,
+    signs_of_life: Arc<AtomicU64>,
+}
+
+struct Open {
+    sender: http2::SendRequest<Body>,
+    driver: AbortHandle,
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.driver.abort();
+    }
+}
+
+impl Channel {
+    pub(crate) fn new(peer: String, endpoint: Endpoint, headers: HeaderMap) -> Self {
+        Self { peer, endpoint, headers: Arc::new(headers), current: Mutex::default() }
+    }
+
+    /// Makes one call, and never repeats it: the peer may have carried out one that failed.
+    pub(crate) fn call<T, F>(&self, deadline: Duration, call: impl FnOnce(Link) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<tonic::Response<T>, Status>>,
+    {
+        let runtime = RUNTIME.as_ref().map_err(|cause| self.unreachable(cause))?;
+        let connection = self.connection();
+        let exchange = async {
+            let open = connection.open.get_or_init(|| self.open(&connection.signs_of_life)).await;
+            let sender = open.as_ref().map_err(|cause| self.unreachable(cause))?.sender.clone();
+            let reply = call(Link { sender, headers: self.headers.clone() }).await;
+            reply.map(tonic::Response::into_inner).map_err(|status| {
+                wire::error_in(&status).unwrap_or_else(|| self.unreachable(root_cause(&status)))
+            })
+        };
+        runtime.block_on(async {
+            tokio::select! {
+                biased;
+                outcome = exchange => outcome,
+                error = self.watch(&connection, deadline) => Err(error),
+            }
+        })
+    }
+
+    fn connection(&self) -> Arc<Connection> {
+        let mut current = self.current.lock();
+        let has_failed =
+            |open: &Result<Open, String>| open.as_ref().map_or(true, |o| o.sender.is_closed());
+        if current.open.get().is_some_and(has_failed) {
+            *current = Arc::default();
+        }
+        current.clone()
+    }
+
+    /// Returns when the call has to be given up.
+    async fn watch(&self, connection: &Arc<Connection>, deadline: Duration) -> Error {
+        let signs = || connection.signs_of_life.load(Ordering::Relaxed);
+        let (mut seen, mut silent, mut waited) = (signs(), Duration::ZERO, Duration::ZERO);
+        while silent < limits::SILENCE {
+            if waited >= deadline {
+                return self.unreachable(format_args!("a call took over {deadline:?}"));
+            }
+            tokio::time::sleep(TICK).await;
+            waited += TICK;
+            let before = std::mem::replace(&mut seen, signs());
+            silent = if seen == before { silent + TICK } else { Duration::ZERO };
+        }
+        let mut current = self.current.lock();
+        if Arc::ptr_eq(&current, connection) {
+            *current = Arc::default();
+        }
+        // The other calls on this connection need not each wait their own turn.
+        if let Some(Ok(open)) = connection.open.get() {
+            open.driver.abort();
+        }
+        self.unreachable(format_args!("it has been silent for {:?}", limits::SILENCE))
+    }
+
+    async fn open(&self, signs: &Arc<AtomicU64>) -> Result<Open, String> {
+        let opened = async {
+            match &self.endpoint {
+                Endpoint::Unix(path) => {
+                    self.handshake(Watched::new(socket::connect(path).await?, signs)).await
+                }
+            }
+        };
+        opened.await.map_err(|cause| root_cause(&cause))
+    }
+
+    async fn handshake(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    ) -> io::Result<Open> {
+        let (sender, driver) = http2::Builder::new(TokioExecutor::new())
+            .timer(TokioTimer::new())
+            .initial_stream_window_size(limits::STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(limits::CONNECTION_WINDOW_BYTES)
+            .max_frame_size(limits::FRAME_BYTES)
+            .max_header_list_size(limits::MAX_HEADER_BYTES)
+            .keep_alive_interval(limits::PING_AFTER)
+            // The answer to a ping can queue behind payload, so `watch` is the judge.
+            .keep_alive_timeout(limits::BATCH)
+            .handshake(TokioIo::new(stream))
+            .await
+            .map_err(io::Error::other)?;
+        Ok(Open { sender, driver: tokio::spawn(driver).abort_handle() })
+    }
+
+    fn unreachable(&self, cause: impl fmt::Display) -> Error {
+        let message = format!("cannot reach {} at {}: {cause}", self.peer, self.endpoint);
+        Error::new(Fault::Unreachable, message)
+    }
+}
+
+/// The innermost error is the one that says what happened.
+fn root_cause(mut error: &(dyn std::error::Error + 'static)) -> String {
+    while let Some(source) = error.source() {
+        error = source;
+    }
+    error.downcast_ref::<Status>().map_or_else(|| error.to_string(), |s| s.message().into())
+}
+
+/// What a generated client sends one call through.
+pub(crate) struct Link {
+    sender: http2::SendRequest<Body>,
+    headers: Arc<HeaderMap>,
+}
+
+impl Service<Request<Body>> for Link {
+    type Response = Response<Incoming>;
+    type Error = hyper::Error;
+    type Future = BoxFuture<Self::Response, Self::Error>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<hyper::Result<()>> {
+        self.sender.poll_ready(context)
+    }
+
+    fn call(&mut self, mut request: Request<Body>) -> Self::Future {
+        // HTTP/2 wants a scheme and an authority, which no gRPC server looks at.
+        let uri = Uri::builder().scheme("http").authority("rackfs");
+        *request.uri_mut() = uri.path_and_query(request.uri().path()).build().unwrap_or_default();
+        request.headers_mut().extend(HeaderMap::clone(&self.headers));
+        Box::pin(self.sender.send_request(request))
+    }
+}
+
+/// A stream that counts its peer's signs of life.
+struct Watched<S> {
+    stream: S,
+    signs: Arc<AtomicU64>,
+    was_full: bool,
+}
+
+impl<S> Watched<S> {
+    fn new(stream: S, signs: &Arc<AtomicU64>) -> Self {
+        Self { stream, signs: signs.clone(), was_full: false }
+    }
+
+    fn wrote(&mut self, outcome: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        if std::mem::replace(&mut self.was_full, outcome.is_pending()) && outcome.is_ready() {
+            self.signs.fetch_add(1, Ordering::Relaxed);
+        }
+        outcome
+    }
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let outcome = Pin::new(&mut self.stream).poll_read(context, buffer);
+        self.signs.fetch_add(outcome.is_ready().into(), Ordering::Relaxed);
+        outcome
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for Watched<S> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let outcome = Pin::new(&mut self.stream).poll_write(context, bytes);
+        self.wrote(outcome)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let outcome = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
+        self.wrote(outcome)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}

@@ -1,0 +1,236 @@
+//! The relayer of a rack that another process has open.
+//!
+//! It connects at the first call and again after a failure. A peer that is dead, silent or past a
+//! call's deadline is `Unreachable`. Every answer is checked against the request and the layout.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::channel::{Channel, Endpoint, Link};
+use super::limits::{self, BATCH, LOOKUP, WRITE};
+use super::proto::{self, relayer_client::RelayerClient};
+use super::wire::{self, number, numbers, require};
+use crate::code::{Layout, NodeSet};
+use crate::rack::{BlockRange, Job, NodeResults, Rebuilt, Relayer, Share, Survey, Synced};
+use crate::store::{
+    Block, Checked, Epoch, Inventory, LiveSet, Manifest, NodeState, Result, StripeId, StripeSet,
+    VolumeId,
+};
+
+pub(crate) struct RemoteRack {
+    layout: Layout,
+    rack: usize,
+    channel: Channel,
+}
+
+impl RemoteRack {
+    /// The `rack` that is served on the Unix socket at `path`. Nothing is opened yet.
+    pub(crate) fn unix(path: &Path, volume: VolumeId, layout: &Layout, rack: usize) -> Self {
+        Self::new(Endpoint::Unix(path.into()), volume, layout, rack)
+    }
+
+    fn new(endpoint: Endpoint, volume: VolumeId, layout: &Layout, rack: usize) -> Self {
+        let channel = Channel::new(format!("rack-{rack}"), endpoint, wire::headers(volume, rack));
+        Self { layout: layout.clone(), rack, channel }
+    }
+
+    pub(super) fn call<T>(
+        &self,
+        deadline: Duration,
+        call: impl AsyncFnOnce(&mut RelayerClient<Link>) -> tonic::Result<tonic::Response<T>>,
+    ) -> Result<T> {
+        self.channel.call(deadline, async |link| {
+            let client = RelayerClient::new(link);
+            call(&mut client.max_decoding_message_size(limits::MAX_REPLY_BYTES)).await
+        })
+    }
+}
+
+/// The outcomes, if there is one for each thing that was asked about.
+fn counted<T>(outcomes: Vec<T>, wanted: usize) -> Result<impl Iterator<Item = T>> {
+    require(outcomes.len() == wanted, "it has the wrong number of outcomes")?;
+    Ok(outcomes.into_iter())
+}
+
+fn results(reply: proto::Outcomes, wanted: usize) -> Result<Vec<Result<()>>> {
+    Ok(counted(reply.outcomes, wanted)?.map(|outcome| wire::unless(outcome.failure)).collect())
+}
+
+/// How many blocks or ranges of `len` bytes go in one message.
+fn per_message(len: usize) -> usize {
+    (limits::MAX_PAYLOAD_BYTES / len.max(1)).clamp(1, limits::MAX_BLOCKS)
+}
+
+impl Relayer for RemoteRack {
+    fn survey(&self) -> Result<Survey> {
+        let reply = self.call(LOOKUP, async |rack| rack.survey(proto::SurveyRequest {}).await)?;
+        wire::survey(&self.layout, self.rack, reply)
+    }
+
+    fn inventory(&self, node: usize) -> Result<Inventory> {
+        let request = proto::InventoryRequest { node: number(node) };
+        let reply = self.call(BATCH, async |rack| rack.inventory(request).await)?;
+        let held = StripeSet::deserialize_from(&reply.held[..]).map_err(wire::malformed)?;
+        Ok(Inventory { held, last_commit: StripeId(reply.last_commit) })
+    }
+
+    fn live_set(&self, node: usize) -> Result<LiveSet> {
+        let request = proto::LiveSetRequest { node: number(node) };
+        wire::live_set(&self.call(BATCH, async |rack| rack.live_set(request).await)?.live_set)
+    }
+
+    fn lengths(&self, node: usize, after: StripeId, limit: usize) -> Result<Vec<(StripeId, u32)>> {
+        let limit = number(limit.min(limits::MAX_STRIPES));
+        let request = proto::LengthsRequest { node: number(node), after: after.0, limit };
+        let reply = self.call(BATCH, async |rack| rack.lengths(request).await)?;
+        let lengths = counted(reply.lengths, reply.stripes.len())?;
+        Ok(reply.stripes.into_iter().map(StripeId).zip(lengths).collect())
+    }
+
+    fn manifest(&self, node: usize, stripe: StripeId) -> Result<Arc<Manifest>> {
+        let request = proto::ManifestRequest { node: number(node), stripe: stripe.0 };
+        let reply = self.call(LOOKUP, async |rack| rack.manifest(request).await)?;
+        wire::manifest(&self.layout, &reply.manifest)
+    }
+
+    fn read(&self, stripe: StripeId, ranges: &[BlockRange]) -> Result<Vec<Result<Bytes>>> {
+        let range = |&BlockRange { node, offset, len }| proto::read_request::Range {
+            node: number(node),
+            offset,
+            len,
+        };
+        let bytes = |(outcome, range): (proto::outcomes::Outcome, &BlockRange)| {
+            wire::unless(outcome.failure)?;
+            require(outcome.data.len() == range.len as usize, "a range has the wrong length")?;
+            Ok(outcome.data)
+        };
+        let longest = ranges.iter().map(|range| range.len as usize).max().unwrap_or(0);
+        let mut all = Vec::with_capacity(ranges.len());
+        for part in ranges.chunks(per_message(longest)) {
+            let ranges = part.iter().map(range).collect();
+            let request = proto::ReadRequest { stripe: stripe.0, ranges };
+            let reply = self.call(LOOKUP, async |rack| rack.read(request).await)?;
+            all.extend(counted(reply.outcomes, part.len())?.zip(part).map(bytes));
+        }
+        Ok(all)
+    }
+
+    fn fence(&self, nodes: NodeSet, epoch: Epoch) -> Result<NodeResults> {
+        let request = proto::FenceRequest { nodes: numbers(nodes), epoch: epoch.0 };
+        results(self.call(BATCH, async |rack| rack.fence(request).await)?, nodes.len())
+    }
+
+    fn put(&self, epoch: Option<Epoch>, blocks: &[Block]) -> Result<Vec<Result<()>>> {
+        let block = |block: &Block| proto::put_request::Block {
+            node: number(block.node),
+            data: block.data.clone(),
+        };
+        let stripes = blocks.chunk_by(|one, next| one.manifest == next.manifest);
+        let mut all = Vec::with_capacity(blocks.len());
+        for part in stripes.flat_map(|blocks| blocks.chunks(per_message(blocks[0].data.len()))) {
+            let request = proto::PutRequest {
+                epoch: epoch.map(|epoch| epoch.0),
+                manifest: part[0].manifest.encode().into(),
+                blocks: part.iter().map(block).collect(),
+            };
+            let reply = self.call(WRITE, async |rack| rack.put(request).await)?;
+            all.extend(results(reply, part.len())?);
+        }
+        Ok(all)
+    }
+
+    fn sync(
+        &self,
+        epoch: Option<Epoch>,
+        nodes: NodeSet,
+        stripes: &[StripeId],
+    ) -> Result<NodeResults<Synced>> {
+        let request = proto::SyncRequest {
+            epoch: epoch.map(|epoch| epoch.0),
+            nodes: numbers(nodes),
+            stripes: stripes.iter().map(|stripe| stripe.0).collect(),
+        };
+        let reply = self.call(WRITE, async |rack| rack.sync(request).await)?;
+        let synced = |outcome: proto::sync_reply::Outcome| {
+            wire::unless(outcome.failure)?;
+            Ok(counted(outcome.held, stripes.len())?.collect())
+        };
+        Ok(counted(reply.outcomes, nodes.len())?.map(synced).collect())
+    }
+
+    fn publish(&self, epoch: Epoch, nodes: NodeSet, live: &LiveSet) -> Result<NodeResults> {
+        let live_set = live.encode().into();
+        let request = proto::PublishRequest { epoch: epoch.0, nodes: numbers(nodes), live_set };
+        results(self.call(WRITE, async |rack| rack.publish(request).await)?, nodes.len())
+    }
+
+    fn reclaim(&self, nodes: NodeSet) -> Result<bool> {
+        let request = proto::ReclaimRequest { nodes: numbers(nodes) };
+        Ok(self.call(BATCH, async |rack| rack.reclaim(request).await)?.more)
+    }
+
+    fn adopt(&self, slot: usize, node: usize, seed: &NodeState, replace: bool) -> Result<()> {
+        let (slot, node, seed) = (number(slot), number(node), Some(seed.into()));
+        let request = proto::AdoptRequest { slot, node, seed, replace };
+        self.call(WRITE, async |rack| rack.adopt(request).await).map(drop)
+    }
+
+    fn mend(&self, nodes: NodeSet, seed: &NodeState) -> Result<NodeResults> {
+        let request = proto::MendRequest { nodes: numbers(nodes), seed: Some(seed.into()) };
+        results(self.call(BATCH, async |rack| rack.mend(request).await)?, nodes.len())
+    }
+
+    fn verify(&self, node: usize, after: StripeId, budget_bytes: u64) -> Result<Checked> {
+        let request = proto::VerifyRequest { node: number(node), after: after.0, budget_bytes };
+        let reply = self.call(BATCH, async |rack| rack.verify(request).await)?;
+        let advances = reply.resume_after.is_none_or(|resume| resume > after.0);
+        require(advances, "a scrub step went backwards")?;
+        Ok(Checked {
+            bytes: reply.bytes,
+            corrupt: reply.corrupt.into_iter().map(StripeId).collect(),
+            resume_after: reply.resume_after.map(StripeId),
+        })
+    }
+
+    fn note(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        let request = proto::NoteRequest { name: name.into() };
+        Ok(self.call(LOOKUP, async |rack| rack.note(request).await)?.note.map(Vec::from))
+    }
+
+    fn set_note(&self, name: &str, note: &[u8]) -> Result<()> {
+        let request = proto::SetNoteRequest { name: name.into(), note: note.to_vec().into() };
+        self.call(LOOKUP, async |rack| rack.set_note(request).await).map(drop)
+    }
+
+    fn receive(&self, job: &Job, rack: usize, round: usize) -> Result<()> {
+        let (job, rack, round) = (Some(job.into()), number(rack), number(round));
+        let request = proto::ReceiveRequest { job, rack, round };
+        self.call(BATCH, async |agent| agent.receive(request).await).map(drop)
+    }
+
+    fn share(&self, job: &Job, message: usize, with_manifests: bool) -> Result<Vec<Result<Share>>> {
+        let message = number(message);
+        let request = proto::ShareRequest { job: Some(job.into()), message, with_manifests };
+        let reply = self.call(BATCH, async |agent| agent.share(request).await)?;
+        let share = |outcome: proto::share_reply::Outcome| {
+            wire::unless(outcome.failure)?;
+            let manifest = outcome.manifest.map(|bytes| wire::manifest(&self.layout, &bytes));
+            let cost = wire::traffic(outcome.cost);
+            Ok(Share { bytes: outcome.data, manifest: manifest.transpose()?, cost })
+        };
+        Ok(counted(reply.outcomes, job.stripes.len())?.map(share).collect())
+    }
+
+    fn rebuild(&self, job: &Job, rack: usize) -> Result<Rebuilt> {
+        let request = proto::RebuildRequest { job: Some(job.into()), rack: number(rack) };
+        let reply = self.call(BATCH, async |agent| agent.rebuild(request).await)?;
+        let failed = |failed: proto::rebuild_reply::Failed| {
+            (StripeId(failed.stripe), failed.failure.unwrap_or_default().into())
+        };
+        let failed = reply.failed.into_iter().map(failed).collect();
+        Ok(Rebuilt { failed, traffic: wire::traffic(reply.traffic) })
+    }
+}

@@ -1,0 +1,19 @@
+//! The relayer interface over gRPC: on a Unix socket that only the owner can open, or on TCP with
+//! mutual TLS. `docs/cluster.md` describes the protocol.
+
+mod channel;
+mod client;
+mod limits;
+mod server;
+mod service;
+mod socket;
+#[cfg(test)]
+mod tests;
+mod wire;
+
+mod proto {
+    tonic::include_proto!("rackfs.v1");
+}
+
+pub(crate) use client::RemoteRack;
+pub(crate) use server::Server;

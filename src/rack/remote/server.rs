@@ -1,0 +1,157 @@
+//! Accepts connections, and hands each request to the rack that it names.
+//!
+//! A server has threads of its own, which sleep while nobody calls. Dropping it closes its
+//! connections, waits for the calls that are at work, and lets go of its relayers.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use hyper::body::Incoming;
+use hyper::server::conn::http2;
+use hyper::{HeaderMap, Request};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::runtime::Runtime;
+use tokio::sync::Semaphore;
+use tower::ServiceExt;
+
+use super::proto::relayer_server::RelayerServer;
+use super::service::Service;
+use super::{channel, limits, socket, wire};
+use crate::code::Layout;
+use crate::rack::Relayer;
+use crate::store::{Error, Fault, Result, VolumeId};
+
+/// A call that is stuck on a dead disk must not keep the process from ending.
+const STOP_WAIT: Duration = Duration::from_secs(30);
+/// The pause after `accept` fails, which it does while no file descriptor is free.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+pub(crate) struct Server {
+    socket_path: Option<PathBuf>,
+    runtime: Option<Runtime>,
+}
+
+impl Server {
+    /// Serves each `(rack, relayer)` on a Unix socket at `path`, which only this user can open.
+    /// A socket that a dead process left there is replaced, and a live one is an error.
+    pub(crate) fn unix(
+        path: &Path,
+        volume: VolumeId,
+        layout: &Layout,
+        relayers: impl IntoIterator<Item = (usize, Arc<dyn Relayer>)>,
+    ) -> Result<Self> {
+        let failed = |cause| cannot_listen(path.display(), &cause);
+        let runtime = channel::runtime("relay").map_err(failed)?;
+        let listener = runtime.block_on(socket::listen(path)).map_err(failed)?;
+        let router = Router::new(volume, layout, relayers);
+        runtime.spawn(async move {
+            loop {
+                match listener.accept().await {
+                    Ok((stream, _)) => drop(tokio::spawn(router.clone().serve(stream))),
+                    Err(_) => tokio::time::sleep(ACCEPT_PAUSE).await,
+                }
+            }
+        });
+        Ok(Self { socket_path: Some(path.into()), runtime: Some(runtime) })
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        // Before the racks unlock: after that, the path may be the next owner's.
+        if let Some(path) = &self.socket_path {
+            let _ = std::fs::remove_file(path);
+        }
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_timeout(STOP_WAIT);
+        }
+    }
+}
+
+fn cannot_listen(place: impl std::fmt::Display, cause: &io::Error) -> Error {
+    Error::new(Fault::Io, format!("cannot listen on {place}: {cause}"))
+}
+
+struct Router {
+    volume: VolumeId,
+    racks: BTreeMap<usize, RelayerServer<Service>>,
+    connections: Semaphore,
+}
+
+impl Router {
+    fn new(
+        volume: VolumeId,
+        layout: &Layout,
+        relayers: impl IntoIterator<Item = (usize, Arc<dyn Relayer>)>,
+    ) -> Arc<Self> {
+        let (layout, calls) =
+            (Arc::new(layout.clone()), Arc::new(Semaphore::new(limits::MAX_CALLS)));
+        let serve = |(rack, relayer)| {
+            let service = Service { layout: layout.clone(), relayer, calls: calls.clone() };
+            (rack, RelayerServer::new(service).max_decoding_message_size(limits::MAX_REQUEST_BYTES))
+        };
+        let racks = relayers.into_iter().map(serve).collect();
+        Arc::new(Self { volume, racks, connections: Semaphore::new(limits::MAX_CONNECTIONS) })
+    }
+
+    /// Serves one connection of a peer that has been let in.
+    async fn serve(self: Arc<Self>, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+        let Ok(_place) = self.connections.try_acquire() else { return };
+        let has_called = AtomicBool::new(false);
+        let service = hyper::service::service_fn(|request: Request<Incoming>| {
+            has_called.store(true, Ordering::Relaxed);
+            let rack = self.route(request.headers());
+            async move {
+                match rack {
+                    Ok(rack) => rack.oneshot(request).await,
+                    Err(error) => Ok::<_, Infallible>(wire::status_of(error).into_http()),
+                }
+            }
+        });
+        let connection = http2::Builder::new(TokioExecutor::new())
+            .timer(TokioTimer::new())
+            .auto_date_header(false)
+            .initial_stream_window_size(limits::STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(limits::CONNECTION_WINDOW_BYTES)
+            .max_frame_size(limits::FRAME_BYTES)
+            .max_header_list_size(limits::MAX_HEADER_BYTES)
+            .max_concurrent_streams(limits::MAX_STREAMS)
+            .keep_alive_interval(limits::QUIET_CONNECTION)
+            .keep_alive_timeout(limits::QUIET_CONNECTION)
+            .serve_connection(TokioIo::new(stream), service);
+        let never_calls = async {
+            tokio::time::sleep(limits::HANDSHAKE).await;
+            if has_called.load(Ordering::Relaxed) {
+                std::future::pending::<()>().await;
+            }
+        };
+        tokio::select! {
+            biased;
+            outcome = connection => tracing::debug!("a connection ended: {outcome:?}"),
+            () = never_calls => {}
+        }
+    }
+
+    fn route(&self, headers: &HeaderMap) -> Result<RelayerServer<Service>> {
+        let header = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or("");
+        let (protocol, rack) = (header(wire::PROTOCOL_HEADER), header(wire::RACK_HEADER));
+        if protocol.parse() != Ok(limits::PROTOCOL) {
+            return Err(Error::refused(format!(
+                "this relayer speaks protocol {}, not {protocol:?}; upgrade the older rackfs",
+                limits::PROTOCOL
+            )));
+        }
+        if header(wire::VOLUME_HEADER).parse() != Ok(self.volume) {
+            return Err(Error::refused("this relayer serves another volume; check its address"));
+        }
+        rack.parse().ok().and_then(|rack: usize| self.racks.get(&rack)).cloned().ok_or_else(|| {
+            Error::refused(format!("this relayer does not serve rack-{rack}; check its address"))
+        })
+    }
+}
