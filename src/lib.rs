@@ -8,5 +8,6 @@ mod fs;
 mod fuse;
 mod meta;
 mod rack;
+mod repair;
 mod store;
 mod stripe;

@@ -32,7 +32,7 @@ use self::log::Log;
 pub(crate) use self::log::LogSize;
 use self::pack::Packer;
 use self::recover::Writer;
-pub(crate) use self::recover::{require_readable, settle, write_quorum};
+pub(crate) use self::recover::{read_blocks, require_readable, settle, write_quorum};
 use self::space::Budget;
 pub(crate) use self::space::Space;
 use crate::rack::Racks;

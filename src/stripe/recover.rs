@@ -10,12 +10,13 @@ use parking_lot::{Mutex, RwLock};
 
 use super::log::Log;
 use super::pack::Sealed;
+use super::read::find_manifest;
 use super::tail::{Evidence, commit_manifest, read_chain, read_whole};
 use super::write::encode;
 use super::{Error, Options, Result, StripeId, Stripes};
 use crate::code::{Layout, NodeSet};
 use crate::rack::{Racks, View};
-use crate::store::{Epoch, StripeSet};
+use crate::store::{Block, Epoch, StripeSet};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Role {
@@ -203,17 +204,7 @@ impl Stripes {
         if self.racks.view().reports().any(|report| report.live_version.0 >= head) {
             return Ok(());
         }
-        let (layout, (manifest, _)) = (self.racks.layout(), commit_manifest(&self.racks, head)?);
-        let mut data = read_whole(&self.racks, &manifest)?.to_vec();
-        data.resize(manifest.block_len as usize * layout.data(), 0);
-        let (len, commit) = (manifest.len, manifest.commit);
-        let sealed = Sealed { id: head, len, data: data.into(), commit, sent: Mutex::default() };
-        let blocks = encode(self.racks.codec(), &sealed);
-        if blocks[0].manifest != manifest {
-            return Err(Error::Corrupt {
-                what: format!("commit {head} does not match its hashes"),
-            });
-        }
+        let blocks = read_blocks(&self.racks, head)?;
         self.put_blocks(&blocks, lacking);
         self.make_durable(&[blocks]).map(drop)
     }
@@ -224,6 +215,20 @@ impl Stripes {
         }
         Error::Fenced
     }
+}
+
+/// All n blocks of a stripe, encoded again from a read that goes around every bad page.
+pub(crate) fn read_blocks(racks: &Racks, id: StripeId) -> Result<Arc<[Block]>> {
+    let manifest = find_manifest(racks, id)?;
+    let mut data = read_whole(racks, &manifest)?.to_vec();
+    data.resize(manifest.block_len as usize * racks.layout().data(), 0);
+    let (len, commit) = (manifest.len, manifest.commit);
+    let sealed = Sealed { id, len, data: data.into(), commit, sent: Mutex::default() };
+    let blocks = encode(racks.codec(), &sealed);
+    if blocks[0].manifest != manifest {
+        return Err(Error::Corrupt { what: format!("stripe {id} does not match its hashes") });
+    }
+    Ok(blocks)
 }
 
 /// Takes a new epoch on a write quorum, and asks those nodes what they hold. `None` if too few

@@ -1,0 +1,166 @@
+//! Which stripes must exist, and which nodes hold each of them.
+//!
+//! The order of the questions matters under a running writer. The inventories come before the
+//! live set, so a stripe that is freed in between is not taken for lost. Only stripes up to the
+//! tip, the newest commit known when the inventories were taken, are judged at all.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::code::NodeSet;
+use crate::rack::{Pool, Racks, View};
+use crate::store::{Inventory, LiveSet, NodeState, StripeId, StripeSet};
+use crate::stripe::{self, Error, Result, Stripes};
+
+/// The pauses between looks at a commit that is still being synced double from this one.
+const FIRST_PAUSE: Duration = Duration::from_millis(5);
+const MAX_PAUSES: u32 = 9;
+
+pub(super) type Inventories = BTreeMap<usize, Inventory>;
+/// Stripes, by the set of nodes that hold them. No group is empty.
+pub(super) type Groups = BTreeMap<NodeSet, StripeSet>;
+
+pub(crate) struct Census {
+    /// Taken before the inventories, so a node that it shows gone holds no commit above the tip.
+    pub(super) view: Arc<View>,
+    pub(super) inventories: Inventories,
+    pub(super) live: LiveSet,
+    pub(super) tip: StripeId,
+    pub(super) groups: Groups,
+}
+
+impl Census {
+    /// Refuses a volume that has fewer than k nodes, before anything in it is opened.
+    pub(crate) fn take(racks: &Arc<Racks>, has_writer: bool) -> Result<Self> {
+        let (layout, view) = (racks.layout(), racks.refresh());
+        stripe::require_readable(layout, &view)?;
+        let horizon = view.reports().map(|report| report.live_version.0).max().unwrap_or_default();
+        let inventories = racks.inventories(view.online);
+        let tip = inventories.values().map(|has| has.last_commit).fold(horizon, StripeId::max);
+        let mut census = Self::complete(racks, view, inventories, tip)?;
+
+        // A writer may have started since the caller asked.
+        if racks.pool() == Pool::Threads && census.may_be_outdated(layout.data(), horizon) {
+            census = census.look_again(racks)?;
+            for pause in (0..MAX_PAUSES).map(|doublings| FIRST_PAUSE * (1 << doublings)) {
+                if !has_writer || !census.tip_may_be_in_flight() {
+                    break;
+                }
+                std::thread::sleep(pause);
+                census = census.look_again(racks)?;
+            }
+        }
+        if !has_writer && census.tip_is_cut_short() && is_lost_head(racks, tip) {
+            census.groups.entry(census.holders(tip)).or_default().insert(tip.0);
+        }
+        Ok(census)
+    }
+
+    fn look_again(self, racks: &Racks) -> Result<Self> {
+        let inventories = racks.inventories(self.view.online);
+        Self::complete(racks, self.view, inventories, self.tip)
+    }
+
+    fn complete(
+        racks: &Racks,
+        view: Arc<View>,
+        inventories: Inventories,
+        tip: StripeId,
+    ) -> Result<Self> {
+        let (layout, later) = (racks.layout(), racks.refresh());
+        stripe::require_readable(layout, &later)?;
+        if inventories.len() < layout.data() {
+            let silent = layout.all_nodes() - inventories.keys().copied().collect();
+            let (present, missing) = (inventories.len(), later.describe(layout, silent));
+            return Err(Error::Unavailable { present, needed: layout.data(), missing });
+        }
+        let live = racks.live_set(&later)?;
+        let groups = group(layout.data(), &inventories, &live, tip);
+        Ok(Self { view, inventories, live, tip, groups })
+    }
+
+    /// The nodes that gave an inventory.
+    pub(super) fn nodes(&self) -> NodeSet {
+        self.inventories.keys().copied().collect()
+    }
+
+    /// Those of them that lack a block.
+    pub(super) fn lacking(&self) -> NodeSet {
+        self.nodes() - self.groups.keys().fold(self.nodes(), |all, &holders| all & holders)
+    }
+
+    fn holders(&self, stripe: StripeId) -> NodeSet {
+        let holding = self.inventories.iter().filter(|(_, has)| has.held.contains(stripe.0));
+        holding.map(|(&node, _)| node).collect()
+    }
+
+    /// Whether the findings may come from the inventories not being taken at one instant.
+    fn may_be_outdated(&self, data: usize, horizon: StripeId) -> bool {
+        self.groups.iter().any(|(&holders, stripes)| {
+            holders.len() < data || (holders != self.nodes() && stripes.max() > Some(horizon.0))
+        })
+    }
+
+    /// Whether the tip counts, and some node lacks it and nothing else.
+    fn tip_may_be_in_flight(&self) -> bool {
+        let is_tip_alone = |stripes: &StripeSet| stripes.len() == 1 && stripes.contains(self.tip.0);
+        let others = self.groups.iter().filter(|(_, stripes)| !is_tip_alone(stripes));
+        let complete = others.fold(self.nodes(), |all, (&holders, _)| all & holders);
+        let waits = |node: usize| self.inventories[&node].last_commit < self.tip;
+        self.tip > self.live.horizon && !self.tip_is_cut_short() && complete.iter().any(waits)
+    }
+
+    /// Whether the newest commit is on too few nodes to count, and nothing says that it must exist.
+    pub(super) fn tip_is_cut_short(&self) -> bool {
+        let counts = self.groups.values().any(|stripes| stripes.contains(self.tip.0));
+        self.tip > self.live.horizon && !counts
+    }
+
+    /// The state that a node made now starts with.
+    pub(crate) fn seed(&self) -> NodeState {
+        let epoch = self.view.reports().map(|report| report.epoch).max().unwrap_or_default();
+        NodeState { epoch, born: self.tip.max(self.live.horizon), live: self.live.clone() }
+    }
+}
+
+/// Whether recovery can neither read the tip nor prove that it was never acknowledged.
+fn is_lost_head(racks: &Arc<Racks>, tip: StripeId) -> bool {
+    let options = stripe::Options { read_only: true, ..stripe::Options::default() };
+    matches!(
+        Stripes::open(racks.clone(), options),
+        Err(Error::Lost { stripe, .. } | Error::Unproven { stripe, .. }) if stripe == tip
+    )
+}
+
+/// Sorts the stripes that count by their holders.
+///
+/// The live set speaks up to its horizon. Above that, a commit proves that all its writer's earlier
+/// stripes were durable. Any other stripe up to the tip may be the debris of a crash, and counts
+/// only if `data` nodes hold it.
+pub(super) fn group(
+    data: usize,
+    inventories: &Inventories,
+    live: &LiveSet,
+    tip: StripeId,
+) -> Groups {
+    let mut recent = inventories.values().fold(StripeSet::new(), |all, has| all | &has.held);
+    recent.remove_range(..=live.horizon.0);
+    let mut stripes = &recent | &live.stripes;
+    stripes.remove_range(tip.next().0..);
+    let mut doubtful = recent;
+    doubtful.remove_range(StripeId::first_of(tip.epoch()).0..tip.0);
+
+    let mut groups = vec![(NodeSet::EMPTY, stripes)];
+    for (&node, inventory) in inventories {
+        let split = |(holders, stripes): (NodeSet, StripeSet)| {
+            let held = &stripes & &inventory.held;
+            [(holders, stripes - &held), (holders | NodeSet::from_iter([node]), held)]
+        };
+        groups = groups.into_iter().flat_map(split).filter(|(_, part)| !part.is_empty()).collect();
+    }
+    for (_, stripes) in groups.iter_mut().filter(|(holders, _)| holders.len() < data) {
+        *stripes -= &doubtful;
+    }
+    groups.into_iter().filter(|(_, stripes)| !stripes.is_empty()).collect()
+}

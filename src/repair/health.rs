@@ -1,0 +1,251 @@
+//! What a census means: the state of the volume and of each node, and what it can still survive.
+//!
+//! Tolerance is worked out from the blocks that exist and from where the nodes really are, never
+//! from the layout. It does no I/O.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use super::Census;
+use crate::code::{Layout, NodeSet};
+use crate::rack::{Home, Racks, View};
+use crate::store::{Label, SlotReport, SlotState, StripeSet};
+use crate::stripe::{Error, Result};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum State {
+    /// Every node is online and labelled, and every stripe is whole.
+    Healthy,
+    Degraded,
+    /// Some stripe has fewer than k blocks within reach.
+    Lost,
+}
+
+impl State {
+    pub(crate) const ALL: [Self; 3] = [Self::Healthy, Self::Degraded, Self::Lost];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Healthy => "healthy",
+            Self::Degraded => "degraded",
+            Self::Lost => "lost",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Condition {
+    Online,
+    /// In use, but it lacks blocks, or its label or state is damaged.
+    Incomplete,
+    /// In use, but its latest write failed.
+    Failing,
+    /// Its directory was deleted or emptied.
+    Missing,
+    /// Its disk is not mounted or cannot be read.
+    Offline,
+    /// Its rack does not answer.
+    Unreachable,
+    /// Its path holds something else, which is left untouched.
+    Refused,
+}
+
+impl Condition {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Online => "online",
+            Self::Incomplete => "incomplete",
+            Self::Failing => "failing",
+            Self::Missing => "missing",
+            Self::Offline => "offline",
+            Self::Unreachable => "unreachable",
+            Self::Refused => "refused",
+        }
+    }
+
+    pub(crate) fn is_present(self) -> bool {
+        matches!(self, Self::Online | Self::Incomplete | Self::Failing)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct NodeHealth {
+    pub(crate) name: String,
+    pub(crate) condition: Condition,
+    /// What is wrong, where the condition does not say it all.
+    pub(crate) detail: Option<String>,
+    /// Where it is or belongs, if its rack answers.
+    pub(crate) path: Option<String>,
+    /// The slot that it is in, if that is not its own.
+    pub(crate) displaced_to: Option<usize>,
+    /// Of stripes that can be rebuilt.
+    pub(crate) missing_blocks: u64,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Health {
+    pub(crate) state: State,
+    pub(crate) stripes: u64,
+    /// With k blocks or more, but not all n.
+    pub(crate) degraded_stripes: u64,
+    pub(crate) lost_stripes: u64,
+    /// Which those are. It is empty if there are too few nodes for a census.
+    pub(crate) lost: StripeSet,
+    /// How many more of each can fail, whichever they are, with no stripe lost.
+    pub(crate) tolerates_nodes: usize,
+    pub(crate) tolerates_racks: usize,
+    pub(crate) tolerates_disks: usize,
+    pub(crate) nodes: Vec<NodeHealth>,
+}
+
+impl Health {
+    /// Takes a census. Too few nodes for one is a finding here, and not an error.
+    pub(crate) fn assess(racks: &Arc<Racks>, has_writer: bool) -> Result<Self> {
+        match Census::take(racks, has_writer) {
+            Ok(census) => Ok(Self::of(racks.layout(), &census)),
+            Err(Error::Unavailable { .. }) => Ok(Self::unavailable(racks.layout(), &racks.view())),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub(super) fn of(layout: &Layout, census: &Census) -> Self {
+        let (view, present, data) = (&*census.view, census.nodes(), layout.data());
+        let (mut lost, mut degraded_stripes) = (StripeSet::new(), 0);
+        let mut missing_blocks = vec![0; layout.nodes()];
+        for (&holders, stripes) in &census.groups {
+            if holders.len() < data {
+                lost |= stripes;
+            } else if holders != layout.all_nodes() {
+                degraded_stripes += stripes.len();
+                let lacking = layout.all_nodes() - holders;
+                lacking.iter().for_each(|node| missing_blocks[node] += stripes.len());
+            }
+        }
+        let describe = |(node, missing)| describe(layout, view, present, node, missing);
+        let nodes: Vec<NodeHealth> = missing_blocks.into_iter().enumerate().map(describe).collect();
+        let is_sound = present == layout.all_nodes() && !view.reports().any(|r| r.needs_mend);
+        // The nodes themselves are a group too: with fewer than k, even an empty volume refuses.
+        let tolerates = |domain: &dyn Fn(&Home) -> u64| {
+            let groups = census.groups.keys().chain([&present]);
+            groups.map(|&holders| tolerance(data, view, holders, domain)).min().unwrap_or(0)
+        };
+        let disk = |home: &Home| slot(view, home.slot).and_then(|s| s.space).map_or(0, |s| s.disk);
+        Self {
+            state: match (lost.is_empty(), is_sound && degraded_stripes == 0) {
+                (false, _) => State::Lost,
+                (true, false) => State::Degraded,
+                (true, true) => State::Healthy,
+            },
+            stripes: census.groups.values().map(StripeSet::len).sum(),
+            degraded_stripes,
+            lost_stripes: lost.len(),
+            lost,
+            tolerates_nodes: tolerates(&|home| home.slot as u64),
+            tolerates_racks: tolerates(&|home| home.rack as u64),
+            tolerates_disks: tolerates(&disk),
+            nodes,
+        }
+    }
+
+    /// With fewer than k nodes every stripe is out of reach. A survey alone says how many.
+    pub(super) fn unavailable(layout: &Layout, view: &View) -> Self {
+        let newest = view.reports().map(|report| report.live_version).max();
+        let stripes = newest.map_or(0, |(_, absent)| u64::MAX - absent);
+        let describe = |node| describe(layout, view, view.online, node, 0);
+        Self {
+            state: State::Lost,
+            stripes,
+            degraded_stripes: 0,
+            lost_stripes: stripes,
+            lost: StripeSet::new(),
+            tolerates_nodes: 0,
+            tolerates_racks: 0,
+            tolerates_disks: 0,
+            nodes: (0..layout.nodes()).map(describe).collect(),
+        }
+    }
+
+    pub(crate) fn present_nodes(&self) -> usize {
+        self.nodes.iter().filter(|node| node.condition.is_present()).count()
+    }
+}
+
+/// One line, for a log.
+impl fmt::Display for Health {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { stripes, degraded_stripes, lost_stripes, .. } = self;
+        match self.state {
+            State::Healthy => write!(f, "healthy")?,
+            State::Degraded => {
+                write!(f, "degraded: {degraded_stripes} of {stripes} stripes lack blocks")?
+            }
+            State::Lost => write!(f, "lost: {lost_stripes} of {stripes} stripes cannot be read")?,
+        }
+        let mut unwell = self.nodes.iter().filter(|node| node.condition != Condition::Online);
+        unwell.try_for_each(|node| write!(f, "; {} is {}", node.name, node.condition.name()))
+    }
+}
+
+pub(super) fn slot(view: &View, slot: usize) -> Option<&SlotReport> {
+    view.slots().find(|report| report.slot == slot)
+}
+
+/// How many failure domains can go, the fullest first, and leave `data` of the `holders`.
+fn tolerance(data: usize, view: &View, holders: NodeSet, domain: &dyn Fn(&Home) -> u64) -> usize {
+    let mut domains: BTreeMap<u64, usize> = BTreeMap::new();
+    for home in holders.iter().filter_map(|node| view.homes[node].as_ref()) {
+        *domains.entry(domain(home)).or_default() += 1;
+    }
+    let mut sizes: Vec<usize> = domains.into_values().collect();
+    sizes.sort_by_key(|&size| Reverse(size));
+    let left = sizes.into_iter().scan(holders.len(), |left, size| {
+        *left -= size;
+        Some(*left)
+    });
+    left.take_while(|&left| left >= data).count()
+}
+
+fn describe(
+    layout: &Layout,
+    view: &View,
+    present: NodeSet,
+    node: usize,
+    missing_blocks: u64,
+) -> NodeHealth {
+    let home = view.homes[node].as_ref();
+    let place = slot(view, home.map_or(node, |home| home.slot));
+    let (condition, detail) = match (home, place.map(|place| &place.state)) {
+        (Some(_), _) if !present.contains(node) => {
+            (Condition::Offline, Some("its blocks cannot be listed".into()))
+        }
+        (Some(Home { report, .. }), _) => match &report.write_error {
+            Some(error) => (Condition::Failing, Some(error.clone())),
+            None if report.needs_mend => {
+                (Condition::Incomplete, Some("its label or state file is damaged".into()))
+            }
+            None if missing_blocks > 0 => (Condition::Incomplete, None),
+            None => (Condition::Online, None),
+        },
+        (None, Some(SlotState::Vacant)) => (Condition::Missing, None),
+        (None, Some(SlotState::Holds(other))) => {
+            let other = Label::node_name(layout, other.node);
+            (Condition::Missing, Some(format!("{other} is at its path")))
+        }
+        (None, Some(SlotState::Offline(reason))) => (Condition::Offline, Some(reason.clone())),
+        (None, Some(SlotState::Refused(error))) => (Condition::Refused, Some(error.to_string())),
+        (None, None) => {
+            let error = view.surveys[layout.rack_of(node)].as_ref().err();
+            (Condition::Unreachable, error.map(ToString::to_string))
+        }
+    };
+    NodeHealth {
+        name: Label::node_name(layout, node),
+        condition,
+        detail,
+        path: place.map(|place| place.path.clone()),
+        displaced_to: home.map(|home| home.slot).filter(|&slot| slot != node),
+        missing_blocks,
+    }
+}
