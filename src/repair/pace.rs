@@ -37,11 +37,12 @@ impl Foreground {
         let (bytes, now) = (moved.wrapping_sub(own), Instant::now());
         let (before, since) = *self.baseline.get_or_insert((bytes, now));
         // The counters start again when a rack is reopened, so the difference may be negative.
-        let is_busy = bytes.wrapping_sub(before) as i64 >= BUSY_BYTES as i64;
+        let change = bytes.wrapping_sub(before) as i64;
+        let is_busy = change >= BUSY_BYTES as i64;
         if is_busy {
             self.seen_at = Some(now);
         }
-        if is_busy || now - since > BUSY_FOR {
+        if is_busy || change < 0 || now - since > BUSY_FOR {
             self.baseline = Some((bytes, now));
         }
     }

@@ -1,0 +1,135 @@
+//! The loop's caution, and what it does about racks that are silent or give wrong answers.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::*;
+use crate::rack::{Job, NodeResults, Pool, Racks, Rebuilt, Relayer, Share, Survey, Synced};
+use crate::repair::Condition;
+use crate::repair::watch::Watch;
+use crate::store::{
+    Block, Checked, Epoch, Error, Fault, Inventory, LiveSet, Manifest, NodeState, Result,
+};
+
+#[derive(Clone, Copy, Default)]
+struct Faults {
+    is_silent: bool,
+    /// Every rebuild that this helper has a part in fails its hash.
+    liar: Option<usize>,
+}
+
+struct Faulty(Arc<dyn Relayer>, Mutex<Faults>);
+
+macro_rules! forward {
+    ($($name:ident($($argument:ident: $kind:ty),*) -> $answer:ty;)*) => {$(
+        fn $name(&self, $($argument: $kind),*) -> Result<$answer> {
+            if self.1.lock().is_silent {
+                return Err(Error::new(Fault::Unreachable, "no answer"));
+            }
+            self.0.$name($($argument),*)
+        }
+    )*};
+}
+
+impl Relayer for Faulty {
+    forward! {
+        survey() -> Survey;
+        inventory(node: usize) -> Inventory;
+        live_set(node: usize) -> LiveSet;
+        lengths(node: usize, after: StripeId, limit: usize) -> Vec<(StripeId, u32)>;
+        manifest(node: usize, stripe: StripeId) -> Arc<Manifest>;
+        read(stripe: StripeId, ranges: &[BlockRange]) -> Vec<Result<Bytes>>;
+        fence(nodes: NodeSet, epoch: Epoch) -> NodeResults;
+        put(epoch: Option<Epoch>, blocks: &[Block]) -> Vec<Result<()>>;
+        sync(epoch: Option<Epoch>, nodes: NodeSet, stripes: &[StripeId]) -> NodeResults<Synced>;
+        publish(epoch: Epoch, nodes: NodeSet, live: &LiveSet) -> NodeResults;
+        reclaim(nodes: NodeSet) -> bool;
+        adopt(slot: usize, node: usize, seed: &NodeState, replace: bool) -> ();
+        mend(nodes: NodeSet, seed: &NodeState) -> NodeResults;
+        verify(node: usize, after: StripeId, budget_bytes: u64) -> Checked;
+        note(name: &str) -> Option<Vec<u8>>;
+        set_note(name: &str, note: &[u8]) -> ();
+        receive(job: &Job, rack: usize, round: usize) -> ();
+        share(job: &Job, message: usize, with_manifests: bool) -> Vec<Result<Share>>;
+    }
+
+    fn rebuild(&self, job: &Job, rack: usize) -> Result<Rebuilt> {
+        if !self.1.lock().liar.is_some_and(|liar| job.helpers.contains(liar)) {
+            return self.0.rebuild(job, rack);
+        }
+        let failed = job.stripes.iter().map(|&id| (id, Error::corrupt("it fails its hash")));
+        Ok(Rebuilt { failed: failed.collect(), ..Rebuilt::default() })
+    }
+}
+
+fn faulty(sim: &Sim, options: Options) -> (Vec<Arc<Faulty>>, Repairer) {
+    let wrap = |relayer: &Arc<dyn Relayer>| Arc::new(Faulty(relayer.clone(), Mutex::default()));
+    let faulty: Vec<_> = sim.racks().relayers().iter().map(wrap).collect();
+    let relayers = faulty.iter().map(|relayer| relayer.clone() as Arc<dyn Relayer>).collect();
+    let racks = Racks::new(sim.layout.clone(), relayers, Pool::Inline);
+    (faulty, Repairer::new(racks, options, Writer::Absent))
+}
+
+/// Runs the loop until it would sleep, and gives what it shows: the state, and whether it alarms.
+fn turn(repairer: &mut Repairer, watch: &mut Watch) -> (State, bool) {
+    assert!((0..20).any(|_| !repairer.look(watch)), "the loop comes to rest");
+    let shown = repairer.monitor().snapshot();
+    (shown.health.unwrap().state, shown.alarm)
+}
+
+#[test]
+fn a_helper_that_spoils_repairs_with_no_bad_block_is_worked_around() {
+    let sim = filled();
+    let (racks, mut repairer) = faulty(&sim, Options::default());
+    racks[0].1.lock().liar = Some(7);
+    sim.delete_node(0);
+    let Outcome { health, work, .. } = repairer.heal().unwrap();
+    assert_eq!((health.state, work.restored_blocks), (State::Healthy, health.stripes));
+    assert!(work.cross_rack_bytes < work.conventional_bytes, "it still went by shares");
+}
+
+#[test]
+fn a_node_is_not_made_while_a_silent_rack_may_hold_it() {
+    let sim = filled();
+    sim.disk.move_dir(&sim.node_path(0), Some(&sim.node_path(11)));
+    let (racks, mut repairer) = faulty(&sim, Options::default());
+    racks[3].1.lock().is_silent = true;
+    let after = repairer.heal().unwrap().health;
+    let conditions = [0, 11].map(|node| after.nodes[node].condition);
+    assert_eq!(conditions, [Condition::Missing, Condition::Unreachable]);
+    racks[3].1.lock().is_silent = false;
+    assert_eq!(repairer.heal().unwrap().health.state, State::Healthy);
+
+    // This one was seen in a rack that still answers, so it cannot be in the silent one.
+    racks[3].1.lock().is_silent = true;
+    sim.delete_node(4);
+    assert_eq!(repairer.heal().unwrap().health.nodes[4].condition, Condition::Online);
+}
+
+#[test]
+fn the_loop_looks_twice_before_it_acts_and_gives_a_rebooting_rack_its_grace() {
+    let sim = filled();
+    let (racks, mut repairer) = faulty(&sim, Options::default());
+    let mut watch = Watch::default();
+    assert_eq!(turn(&mut repairer, &mut watch), (State::Healthy, false));
+
+    racks[3].1.lock().is_silent = true;
+    assert_eq!(turn(&mut repairer, &mut watch), (State::Degraded, false));
+    sim.take_away(11);
+    racks[3].1.lock().is_silent = false;
+    sim.delete_node(0);
+    assert_eq!(turn(&mut repairer, &mut watch), (State::Degraded, true));
+    assert_eq!(health(&sim).nodes[0].condition, Condition::Missing);
+
+    std::thread::sleep(Duration::from_secs(1));
+    assert_eq!(turn(&mut repairer, &mut watch), (State::Degraded, false));
+    let conditions = [0, 11].map(|node| health(&sim).nodes[node].condition);
+    assert_eq!(conditions, [Condition::Online, Condition::Missing]);
+
+    repairer.options.grace = Duration::ZERO;
+    assert_eq!(turn(&mut repairer, &mut watch), (State::Healthy, false));
+    racks[3].1.lock().is_silent = true;
+    assert_eq!(turn(&mut repairer, &mut watch), (State::Degraded, true));
+}
