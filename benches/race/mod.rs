@@ -121,6 +121,10 @@ pub fn race<const N: usize>(workload: Workload, entrants: &[Entrant; N]) -> [f64
     let layout = entrants[0].codec.layout();
     let (data_bytes, stripe_bytes) = (layout.data() * block_bytes, layout.nodes() * block_bytes);
 
+    // A repair allocates its shares. Until glibc has seen a large buffer freed, as it soon does in
+    // a process that handles stripes, it returns theirs to the system, and page faults dominate.
+    drop(black_box(vec![0_u8; stripe_bytes]));
+
     let mut memory = vec![0; pool_bytes.max(stripe_bytes) + PAGE_BYTES];
     fastrand::fill(&mut memory);
     let aligned = memory.as_ptr().align_offset(PAGE_BYTES);

@@ -62,7 +62,7 @@ impl<V: Vector> Run for Compiled<V> {
                     unsafe {
                         match group.outputs.len() {
                             1 => V::sweep::<1, 4>(group, &mut tile),
-                            2 => V::sweep::<2, 2>(group, &mut tile),
+                            2 => V::sweep::<2, 4>(group, &mut tile),
                             3 => V::sweep::<3, 2>(group, &mut tile),
                             _ => V::sweep::<GROUP_OUTPUTS, 2>(group, &mut tile),
                         }

@@ -3,6 +3,7 @@
 mod bad_input;
 mod default_layout;
 mod layered;
+mod paper_tables;
 mod properties;
 mod traffic;
 
