@@ -1,6 +1,6 @@
 //! Generates the gRPC code. protox parses the definitions, so no `protoc` is needed.
 
-const DEFINITIONS: [&str; 1] = ["src/rack/remote/relayer.proto"];
+const DEFINITIONS: [&str; 2] = ["src/rack/remote/relayer.proto", "src/volume/cluster/etcd.proto"];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     for path in DEFINITIONS {

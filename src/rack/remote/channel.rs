@@ -5,9 +5,8 @@
 //! may take long on a slow link or disk, while one to a dead, cut-off or frozen peer ends soon.
 
 use std::fmt;
-use std::io::{self, IoSlice};
+use std::io;
 use std::path::PathBuf;
-use std::pin::Pin;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll};
@@ -18,7 +17,8 @@ use hyper::client::conn::http2;
 use hyper::{HeaderMap, Request, Response, Uri};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::OnceCell;
 use tokio::task::AbortHandle;
@@ -26,6 +26,8 @@ use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::{BoxFuture, Service};
 
+use super::tls::Dialer;
+use super::watched::Watched;
 use super::{limits, socket, wire};
 use crate::store::{Error, Fault, Result};
 
@@ -47,12 +49,15 @@ pub(super) fn runtime(thread_name: &str) -> io::Result<Runtime> {
 #[derive(Clone)]
 pub(crate) enum Endpoint {
     Unix(PathBuf),
+    /// `HOST:PORT`. Only etcd may be without TLS.
+    Tcp(String, Option<Dialer>),
 }
 
 impl fmt::Display for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Unix(path) => path.display().fmt(f),
+            Self::Tcp(address, _) => address.fmt(f),
         }
     }
 }
@@ -60,17 +65,23 @@ impl fmt::Display for Endpoint {
 pub(crate) struct Channel {
     /// Who the peer is, for messages.
     peer: String,
-    endpoint: Endpoint,
     /// Sent with every request.
     headers: Arc<HeaderMap>,
+    ping_after: Option<Duration>,
     current: Mutex<Arc<Connection>>,
 }
 
-#[derive(Default)]
 struct Connection {
+    endpoint: Endpoint,
     /// Calls that arrive while it is being made share the one attempt.
     open: OnceCell<Result<Open, String>>,
     signs_of_life: Arc<AtomicU64>,
+}
+
+impl Connection {
+    fn to(endpoint: Endpoint) -> Arc<Self> {
+        Arc::new(Self { endpoint, open: OnceCell::new(), signs_of_life: Arc::default() })
+    }
 }
 
 struct Open {
@@ -85,8 +96,25 @@ impl Drop for Open {
 }
 
 impl Channel {
-    pub(crate) fn new(peer: String, endpoint: Endpoint, headers: HeaderMap) -> Self {
-        Self { peer, endpoint, headers: Arc::new(headers), current: Mutex::default() }
+    /// For a server that does not like pings. It must answer before it counts as silent.
+    pub(crate) fn new(peer: String, endpoint: Endpoint) -> Self {
+        let current = Mutex::new(Connection::to(endpoint));
+        Self { peer, headers: Arc::default(), ping_after: None, current }
+    }
+
+    pub(super) fn to_relayer(rack: usize, endpoint: Endpoint, headers: HeaderMap) -> Self {
+        let (headers, ping_after) = (Arc::new(headers), Some(limits::PING_AFTER));
+        Self { headers, ping_after, ..Self::new(format!("rack-{rack}"), endpoint) }
+    }
+
+    /// Sends later calls to another TCP address.
+    pub(super) fn redirect(&self, address: &str) {
+        let mut current = self.current.lock();
+        if let Endpoint::Tcp(old, dialer) = &current.endpoint
+            && old != address
+        {
+            *current = Connection::to(Endpoint::Tcp(address.into(), dialer.clone()));
+        }
     }
 
     /// Makes one call, and never repeats it: the peer may have carried out one that failed.
@@ -94,21 +122,24 @@ impl Channel {
     where
         F: Future<Output = Result<tonic::Response<T>, Status>>,
     {
-        let runtime = RUNTIME.as_ref().map_err(|cause| self.unreachable(cause))?;
         let connection = self.connection();
+        let unreachable = |cause: &dyn fmt::Display| {
+            let message = format!("cannot reach {} at {}: {cause}", self.peer, connection.endpoint);
+            Error::new(Fault::Unreachable, message)
+        };
         let exchange = async {
-            let open = connection.open.get_or_init(|| self.open(&connection.signs_of_life)).await;
-            let sender = open.as_ref().map_err(|cause| self.unreachable(cause))?.sender.clone();
+            let open = connection.open.get_or_init(|| self.open(&connection)).await;
+            let sender = open.as_ref().map_err(|cause| unreachable(cause))?.sender.clone();
             let reply = call(Link { sender, headers: self.headers.clone() }).await;
             reply.map(tonic::Response::into_inner).map_err(|status| {
-                wire::error_in(&status).unwrap_or_else(|| self.unreachable(root_cause(&status)))
+                wire::error_in(&status).unwrap_or_else(|| unreachable(&root_cause(&status)))
             })
         };
-        runtime.block_on(async {
+        RUNTIME.as_ref().map_err(|cause| unreachable(cause))?.block_on(async {
             tokio::select! {
                 biased;
                 outcome = exchange => outcome,
-                error = self.watch(&connection, deadline) => Err(error),
+                cause = self.watch(&connection, deadline) => Err(unreachable(&cause)),
             }
         })
     }
@@ -118,41 +149,52 @@ impl Channel {
         let has_failed =
             |open: &Result<Open, String>| open.as_ref().map_or(true, |o| o.sender.is_closed());
         if current.open.get().is_some_and(has_failed) {
-            *current = Arc::default();
+            *current = Connection::to(current.endpoint.clone());
         }
         current.clone()
     }
 
-    /// Returns when the call has to be given up.
-    async fn watch(&self, connection: &Arc<Connection>, deadline: Duration) -> Error {
+    /// Returns when the call has to be given up, and says why.
+    async fn watch(&self, connection: &Arc<Connection>, deadline: Duration) -> String {
         let signs = || connection.signs_of_life.load(Ordering::Relaxed);
         let (mut seen, mut silent, mut waited) = (signs(), Duration::ZERO, Duration::ZERO);
         while silent < limits::SILENCE {
             if waited >= deadline {
-                return self.unreachable(format_args!("a call took over {deadline:?}"));
+                return format!("a call took over {deadline:?}");
             }
             tokio::time::sleep(TICK).await;
             waited += TICK;
             let before = std::mem::replace(&mut seen, signs());
             silent = if seen == before { silent + TICK } else { Duration::ZERO };
         }
+        let cause = format!("it has been silent for {:?}", limits::SILENCE);
         let mut current = self.current.lock();
         if Arc::ptr_eq(&current, connection) {
-            *current = Arc::default();
+            *current = Connection::to(current.endpoint.clone());
         }
         // The other calls on this connection need not each wait their own turn.
         if let Some(Ok(open)) = connection.open.get() {
             open.driver.abort();
         }
-        self.unreachable(format_args!("it has been silent for {:?}", limits::SILENCE))
+        cause
     }
 
-    async fn open(&self, signs: &Arc<AtomicU64>) -> Result<Open, String> {
+    async fn open(&self, connection: &Connection) -> Result<Open, String> {
+        let signs = &connection.signs_of_life;
         let opened = async {
-            match &self.endpoint {
+            let (stream, dialer) = match &connection.endpoint {
                 Endpoint::Unix(path) => {
-                    self.handshake(Watched::new(socket::connect(path).await?, signs)).await
+                    return self.handshake(Watched::new(socket::connect(path).await?, signs)).await;
                 }
+                Endpoint::Tcp(address, dialer) => (TcpStream::connect(address).await?, dialer),
+            };
+            stream.set_nodelay(true)?;
+            let stream = Watched::new(stream, signs);
+            match dialer {
+                Some(Dialer { connector, name }) => {
+                    self.handshake(connector.connect(name.clone(), stream).await?).await
+                }
+                None => self.handshake(stream).await,
             }
         };
         opened.await.map_err(|cause| root_cause(&cause))
@@ -168,18 +210,13 @@ impl Channel {
             .initial_connection_window_size(limits::CONNECTION_WINDOW_BYTES)
             .max_frame_size(limits::FRAME_BYTES)
             .max_header_list_size(limits::MAX_HEADER_BYTES)
-            .keep_alive_interval(limits::PING_AFTER)
+            .keep_alive_interval(self.ping_after)
             // The answer to a ping can queue behind payload, so `watch` is the judge.
             .keep_alive_timeout(limits::BATCH)
             .handshake(TokioIo::new(stream))
             .await
             .map_err(io::Error::other)?;
         Ok(Open { sender, driver: tokio::spawn(driver).abort_handle() })
-    }
-
-    fn unreachable(&self, cause: impl fmt::Display) -> Error {
-        let message = format!("cannot reach {} at {}: {cause}", self.peer, self.endpoint);
-        Error::new(Fault::Unreachable, message)
     }
 }
 
@@ -212,69 +249,5 @@ impl Service<Request<Body>> for Link {
         *request.uri_mut() = uri.path_and_query(request.uri().path()).build().unwrap_or_default();
         request.headers_mut().extend(HeaderMap::clone(&self.headers));
         Box::pin(self.sender.send_request(request))
-    }
-}
-
-/// A stream that counts its peer's signs of life.
-struct Watched<S> {
-    stream: S,
-    signs: Arc<AtomicU64>,
-    was_full: bool,
-}
-
-impl<S> Watched<S> {
-    fn new(stream: S, signs: &Arc<AtomicU64>) -> Self {
-        Self { stream, signs: signs.clone(), was_full: false }
-    }
-
-    fn wrote(&mut self, outcome: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
-        if std::mem::replace(&mut self.was_full, outcome.is_pending()) && outcome.is_ready() {
-            self.signs.fetch_add(1, Ordering::Relaxed);
-        }
-        outcome
-    }
-}
-
-impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        let outcome = Pin::new(&mut self.stream).poll_read(context, buffer);
-        self.signs.fetch_add(outcome.is_ready().into(), Ordering::Relaxed);
-        outcome
-    }
-}
-
-impl<S: AsyncWrite + Unpin> AsyncWrite for Watched<S> {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        let outcome = Pin::new(&mut self.stream).poll_write(context, bytes);
-        self.wrote(outcome)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        slices: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        let outcome = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
-        self.wrote(outcome)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(context)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(context)
     }
 }

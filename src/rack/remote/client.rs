@@ -12,6 +12,7 @@ use bytes::Bytes;
 use super::channel::{Channel, Endpoint, Link};
 use super::limits::{self, BATCH, LOOKUP, WRITE};
 use super::proto::{self, relayer_client::RelayerClient};
+use super::tls::Credentials;
 use super::wire::{self, number, numbers, require};
 use crate::code::{Layout, NodeSet};
 use crate::rack::{BlockRange, Job, NodeResults, Rebuilt, Relayer, Share, Survey, Synced};
@@ -32,9 +33,26 @@ impl RemoteRack {
         Self::new(Endpoint::Unix(path.into()), volume, layout, rack)
     }
 
-    fn new(endpoint: Endpoint, volume: VolumeId, layout: &Layout, rack: usize) -> Self {
-        let channel = Channel::new(format!("rack-{rack}"), endpoint, wire::headers(volume, rack));
+    /// The `rack` whose relay listens at `HOST:PORT`, and proves by its certificate that it is.
+    pub(crate) fn tcp(
+        address: &str,
+        credentials: &Credentials,
+        volume: VolumeId,
+        layout: &Layout,
+        rack: usize,
+    ) -> Result<Self> {
+        let dialer = credentials.relay_dialer(volume, rack)?;
+        Ok(Self::new(Endpoint::Tcp(address.into(), Some(dialer)), volume, layout, rack))
+    }
+
+    pub(super) fn new(endpoint: Endpoint, volume: VolumeId, layout: &Layout, rack: usize) -> Self {
+        let channel = Channel::to_relayer(rack, endpoint, wire::headers(volume, rack));
         Self { layout: layout.clone(), rack, channel }
+    }
+
+    /// Follows a relay to the address that the map now gives it.
+    pub(crate) fn redirect(&self, address: &str) {
+        self.channel.redirect(address);
     }
 
     pub(super) fn call<T>(

@@ -23,6 +23,8 @@ pub(super) const MAX_FAILURE_BYTES: usize = 2048;
 pub(super) const MAX_HEADER_BYTES: u32 = 16 << 10;
 
 pub(super) const MAX_CONNECTIONS: usize = 512;
+/// TLS handshakes under way. One more ends the oldest, so strangers cannot hold all the places.
+pub(super) const MAX_HANDSHAKES: usize = 256;
 pub(super) const MAX_STREAMS: u32 = 128;
 /// Calls at work in one server, those whose caller has given up included.
 pub(super) const MAX_CALLS: usize = 1024;

@@ -9,11 +9,15 @@ mod service;
 mod socket;
 #[cfg(test)]
 mod tests;
+mod tls;
+mod watched;
 mod wire;
 
 mod proto {
     tonic::include_proto!("rackfs.v1");
 }
 
+pub(crate) use channel::{Channel, Endpoint, Link};
 pub(crate) use client::RemoteRack;
 pub(crate) use server::Server;
+pub(crate) use tls::{Authority, Credentials, Holder, TlsFiles};

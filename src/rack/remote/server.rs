@@ -3,25 +3,31 @@
 //! A server has threads of its own, which sleep while nobody calls. Dropping it closes its
 //! connections, waits for the calls that are at work, and lets go of its relayers.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::convert::Infallible;
 use std::io;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use hyper::body::Incoming;
 use hyper::server::conn::http2;
 use hyper::{HeaderMap, Request};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tokio::sync::Semaphore;
-use tower::ServiceExt;
+use tokio::task::AbortHandle;
+use tokio_rustls::TlsAcceptor;
+use tonic::codegen::Service as _;
 
 use super::proto::relayer_server::RelayerServer;
 use super::service::Service;
+use super::tls::Credentials;
 use super::{channel, limits, socket, wire};
 use crate::code::Layout;
 use crate::rack::Relayer;
@@ -31,6 +37,7 @@ use crate::store::{Error, Fault, Result, VolumeId};
 const STOP_WAIT: Duration = Duration::from_secs(30);
 /// The pause after `accept` fails, which it does while no file descriptor is free.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) struct Server {
     socket_path: Option<PathBuf>,
@@ -59,6 +66,66 @@ impl Server {
             }
         });
         Ok(Self { socket_path: Some(path.into()), runtime: Some(runtime) })
+    }
+
+    /// Serves one rack on `listener`, to those who have a certificate of its volume.
+    pub(crate) fn tcp(
+        listener: std::net::TcpListener,
+        credentials: &Credentials,
+        volume: VolumeId,
+        layout: &Layout,
+        (rack, relayer): (usize, Arc<dyn Relayer>),
+    ) -> Result<Self> {
+        let acceptor = credentials.acceptor(volume, rack)?;
+        let failed = |cause| cannot_listen("TCP", &cause);
+        let runtime = channel::runtime("relay").map_err(failed)?;
+        listener.set_nonblocking(true).map_err(failed)?;
+        let listener = runtime.block_on(async { TcpListener::from_std(listener) });
+        let router = Router::new(volume, layout, [(rack, relayer)]);
+        runtime.spawn(accept_tls(listener.map_err(failed)?, acceptor, router));
+        Ok(Self { socket_path: None, runtime: Some(runtime) })
+    }
+}
+
+async fn accept_tls(listener: TcpListener, acceptor: TlsAcceptor, router: Arc<Router>) {
+    let mut handshakes: VecDeque<AbortHandle> = VecDeque::new();
+    let last_warning: Arc<Mutex<Option<Instant>>> = Arc::default();
+    loop {
+        let Ok((stream, peer)) = listener.accept().await else {
+            tokio::time::sleep(ACCEPT_PAUSE).await;
+            continue;
+        };
+        handshakes.retain(|handshake| !handshake.is_finished());
+        if handshakes.len() >= limits::MAX_HANDSHAKES {
+            handshakes.pop_front().inspect(|oldest| oldest.abort());
+        }
+        let (acceptor, router, last_warning) =
+            (acceptor.clone(), router.clone(), last_warning.clone());
+        let handshake = tokio::spawn(async move {
+            let secured = async {
+                stream.set_nodelay(true)?;
+                tokio::time::timeout(limits::HANDSHAKE, acceptor.accept(stream)).await?
+            };
+            match secured.await {
+                Ok(stream) => drop(tokio::spawn(router.serve(stream))),
+                Err(cause) => note_refusal(&last_warning, peer, &cause),
+            }
+        });
+        handshakes.push_back(handshake.abort_handle());
+    }
+}
+
+/// Strangers must not be able to fill the log.
+fn note_refusal(last_warning: &Mutex<Option<Instant>>, peer: SocketAddr, cause: &io::Error) {
+    let mut last = last_warning.lock();
+    // Anything but bad data is a caller that left, as one does that gave up on a busy relay.
+    if cause.kind() == io::ErrorKind::InvalidData
+        && last.is_none_or(|last| last.elapsed() > WARNING_INTERVAL)
+    {
+        *last = Some(Instant::now());
+        tracing::warn!("refused a connection from {peer}: {cause}");
+    } else {
+        tracing::debug!("refused a connection from {peer}: {cause}");
     }
 }
 
@@ -109,7 +176,7 @@ impl Router {
             let rack = self.route(request.headers());
             async move {
                 match rack {
-                    Ok(rack) => rack.oneshot(request).await,
+                    Ok(mut rack) => rack.call(request).await,
                     Err(error) => Ok::<_, Infallible>(wire::status_of(error).into_http()),
                 }
             }
