@@ -3,6 +3,7 @@
 //! The modules are layers, and each uses only those below it. The library's public part is
 //! [`code`]; everything else is reached through the `rackfs` command.
 
+pub mod cli;
 pub mod code;
 mod fs;
 mod fuse;
@@ -11,3 +12,4 @@ mod rack;
 mod repair;
 mod store;
 mod stripe;
+mod volume;

@@ -1,0 +1,92 @@
+//! `rackfs init`.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use super::{Error, Exit, LayoutArgs, Result, print};
+use crate::code::{Layout, NodeSet};
+use crate::store::{Disk, Label, OsDisk};
+use crate::volume::Volume;
+
+/// Create a volume
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The volume's directory, which must be new or empty
+    volume: PathBuf,
+    #[command(flatten)]
+    layout: LayoutArgs,
+    /// A directory for each node, rack after rack [default: VOLUME/rack-R/node-U]
+    #[arg(long, value_name = "PATH", num_args = 1..)]
+    paths: Vec<PathBuf>,
+    /// Make VOLUME for existing nodes, found in or below these directories
+    #[arg(long, value_name = "PATH", num_args = 1.., conflicts_with_all = ["layout", "paths"])]
+    recover: Vec<PathBuf>,
+}
+
+pub(super) fn run(args: Args) -> Result<Exit> {
+    let shown = args.volume.display();
+    if !args.recover.is_empty() {
+        let (volume, missing) = Volume::recover(&args.volume, &args.recover)?;
+        print(format_args!("Recovered {shown}: {}.", describe(volume.layout())))?;
+        if !missing.is_empty() {
+            tracing::warn!(
+                "{} not found; name a disk for each with `rackfs replace`, or `rackfs repair` \
+                 rebuilds them inside {shown}",
+                names(volume.layout(), missing)
+            );
+        }
+        return Ok(Exit::Done);
+    }
+    let layout = args.layout.layout()?;
+    let (given, wanted) = (args.paths.len(), layout.nodes());
+    if given != 0 && given != wanted {
+        return Err(Error::usage(format!(
+            "the layout has {wanted} nodes, and --paths names {given}; give one path for each node"
+        )));
+    }
+    let volume = Volume::create(&args.volume, &layout, &args.paths)?;
+    print(format_args!("Created {shown}: {}.", describe(&layout)))?;
+    warn_of_shared_disks(&volume, given == 0);
+    print(format_args!("Next: rackfs mount {shown} MOUNTPOINT"))?;
+    Ok(Exit::Done)
+}
+
+pub(super) fn describe(layout: &Layout) -> String {
+    let (nodes, data) = (layout.nodes(), layout.data());
+    format!(
+        "{} racks of {}, {} code, {:.2}x the space, survives the loss of any {} of its {nodes} nodes",
+        layout.racks(),
+        layout.nodes_per_rack(),
+        layout.family(),
+        nodes as f64 / data as f64,
+        nodes - data,
+    )
+}
+
+fn names(layout: &Layout, nodes: NodeSet) -> String {
+    nodes.iter().map(|node| Label::node_name(layout, node)).collect::<Vec<_>>().join(", ")
+}
+
+pub(super) fn warn_of_shared_disks(volume: &Volume, has_default_paths: bool) {
+    let layout = volume.layout();
+    let mut disks: BTreeMap<u64, (PathBuf, NodeSet)> = BTreeMap::new();
+    for node in 0..layout.nodes() {
+        if let Ok(at) = OsDisk.locate(&volume.node_path(node)) {
+            disks.entry(at.space.disk).or_insert((at.mount_point, NodeSet::EMPTY)).1.insert(node);
+        }
+    }
+    if has_default_paths && disks.len() == 1 {
+        return tracing::info!(
+            "all nodes share one disk; to survive its failure, spread them with `init --paths`"
+        );
+    }
+    for (mount_point, nodes) in disks.into_values().filter(|(_, nodes)| nodes.len() > 1) {
+        let is_fatal = nodes.len() > layout.nodes() - layout.data();
+        tracing::warn!(
+            "{} share the disk of {}, so they fail together{}",
+            names(layout, nodes),
+            mount_point.display(),
+            if is_fatal { ", and the volume would not survive that" } else { "" }
+        );
+    }
+}

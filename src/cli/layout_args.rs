@@ -1,0 +1,48 @@
+//! The options that describe a layout, which `init` and `plan` share.
+
+use super::Result;
+use crate::code::{Family, Layout};
+
+#[derive(clap::Args)]
+#[group(id = "layout")]
+pub(super) struct LayoutArgs {
+    /// The number of racks
+    #[arg(long, value_name = "R", default_value_t = 4)]
+    pub(super) racks: usize,
+    /// The number of nodes in each rack
+    #[arg(long, value_name = "U", default_value_t = 3)]
+    pub(super) nodes: usize,
+    /// How many nodes hold enough to read everything [default: two thirds of them]
+    #[arg(long, value_name = "K")]
+    pub(super) data: Option<usize>,
+    /// The code family
+    #[arg(long, value_enum, default_value_t = Code::Auto)]
+    code: Code,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Code {
+    /// Whichever moves less between racks in a repair
+    Auto,
+    /// Reed-Solomon, repaired by exchanging traces
+    Rs,
+    /// Lanes of Reed-Solomon codes, repaired by exchanging sums
+    Layered,
+}
+
+impl LayoutArgs {
+    pub(super) fn family(&self) -> Option<Family> {
+        match self.code {
+            Code::Auto => None,
+            Code::Rs => Some(Family::Rs),
+            Code::Layered => Some(Family::Layered),
+        }
+    }
+
+    pub(super) fn layout(&self) -> Result<Layout> {
+        let two_thirds = self.racks.saturating_mul(self.nodes).saturating_mul(2) / 3;
+        let survives_a_rack = self.racks.saturating_sub(1).saturating_mul(self.nodes);
+        let data = self.data.unwrap_or(two_thirds.min(survives_a_rack));
+        Ok(Layout::new(self.racks, self.nodes, data, self.family())?)
+    }
+}

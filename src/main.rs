@@ -1,0 +1,5 @@
+//! The `rackfs` command.
+
+fn main() -> std::process::ExitCode {
+    rackfs::cli::main()
+}

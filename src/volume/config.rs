@@ -1,0 +1,242 @@
+//! What `rackfs.toml` means. A `Config` that exists is consistent. This file does no I/O.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer};
+use toml::Spanned;
+
+use super::{Error, config_file};
+use crate::code::Layout;
+use crate::store::{FORMAT, Label, VolumeId};
+
+const REBUILD: &str = "put it back, or move the file away and rackfs rebuilds it from the labels";
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Config {
+    format: Spanned<u32>,
+    #[serde(deserialize_with = "volume_id")]
+    pub(crate) id: VolumeId,
+    #[serde(deserialize_with = "layout")]
+    pub(crate) layout: Layout,
+    /// By the rack's number. A rack that is left out has its nodes at the default paths.
+    #[serde(default)]
+    rack: BTreeMap<String, Spanned<Rack>>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Rack {
+    nodes: Option<Spanned<Vec<Spanned<PathBuf>>>>,
+    relay: Option<Spanned<String>>,
+}
+
+/// What is wrong with the text, and where.
+#[derive(Debug)]
+pub(super) struct Mistake {
+    span: Option<Range<usize>>,
+    message: String,
+}
+
+impl Config {
+    pub(super) fn parse(text: &str) -> Result<Self, Mistake> {
+        #[derive(Deserialize)]
+        struct Head {
+            format: Option<Spanned<u32>>,
+        }
+        // A newer format may have keys that are unknown here, so its number is looked at first.
+        match toml::from_str::<Head>(text)?.format {
+            Some(format) if *format.get_ref() > FORMAT => {
+                let message = format!(
+                    "the volume has the newer format {}, and this version knows {FORMAT}; \
+                     upgrade rackfs",
+                    format.get_ref()
+                );
+                return Err(Mistake::at(&format, message));
+            }
+            _ => {}
+        }
+        let config: Self = toml::from_str(text)?;
+        if *config.format.get_ref() == 0 {
+            return Err(Mistake::at(&config.format, format!("there is no format 0; use {FORMAT}")));
+        }
+        config.check_racks()?;
+        Ok(config)
+    }
+
+    fn check_racks(&self) -> Result<(), Mistake> {
+        let (racks, size) = (self.layout.racks(), self.layout.nodes_per_rack());
+        let mut seen: Vec<PathBuf> = Vec::new();
+        for (name, rack) in &self.rack {
+            if !(0..racks).any(|number| number.to_string() == *name) {
+                let message = format!("there is no rack {name}; use 0 to {}", racks - 1);
+                return Err(Mistake::at(rack, message));
+            }
+            let Rack { nodes, relay } = rack.get_ref();
+            if let Some(relay) = relay.as_ref().filter(|relay| !is_address(relay.get_ref())) {
+                return Err(Mistake::at(relay, "a relay's address is HOST:PORT".into()));
+            }
+            let Some(nodes) = nodes else { continue };
+            if nodes.get_ref().len() != size {
+                let message = format!("a rack has {size} nodes; give one path for each");
+                return Err(Mistake::at(nodes, message));
+            }
+            for path in nodes.get_ref() {
+                if let Some(fault) = path_fault(path.get_ref()) {
+                    return Err(Mistake::at(path, fault.into()));
+                }
+                // Relays are on different machines, where the same path is another disk.
+                if seen.contains(path.get_ref()) && relay.is_none() {
+                    let message = "another node has this path; give each node its own".into();
+                    return Err(Mistake::at(path, message));
+                }
+                seen.extend(relay.is_none().then(|| path.get_ref().clone()));
+            }
+        }
+        Ok(())
+    }
+
+    fn rack(&self, rack: usize) -> Option<&Rack> {
+        self.rack.get(&rack.to_string()).map(Spanned::get_ref)
+    }
+
+    /// As it is written: a relative path starts at the volume's directory.
+    pub(super) fn node_path(&self, node: usize) -> PathBuf {
+        let paths = self.rack(self.layout.rack_of(node)).and_then(|rack| rack.nodes.as_ref());
+        match paths {
+            Some(paths) => paths.get_ref()[node % self.layout.nodes_per_rack()].get_ref().clone(),
+            None => default_path(&self.layout, node),
+        }
+    }
+
+    /// The address of the rack's relay. With one, the rack's paths are on the relay's machine.
+    pub(crate) fn relay(&self, rack: usize) -> Option<&str> {
+        Some(self.rack(rack)?.relay.as_ref()?.get_ref())
+    }
+
+    pub(crate) fn has_relays(&self) -> bool {
+        (0..self.layout.racks()).any(|rack| self.relay(rack).is_some())
+    }
+}
+
+pub(super) fn default_path(layout: &Layout, node: usize) -> PathBuf {
+    Label::node_name(layout, node).into()
+}
+
+fn is_address(text: &str) -> bool {
+    let is_host = |host: &str| !host.is_empty() && !host.contains(['/', ' ']);
+    text.rsplit_once(':').is_some_and(|(host, port)| is_host(host) && port.parse::<u16>().is_ok())
+}
+
+/// A slip here would be taken for a lost node, and repair would fill the wrong directory.
+fn path_fault(path: &Path) -> Option<&'static str> {
+    let text = path.to_string_lossy();
+    if text.is_empty() || text.trim() != text {
+        Some("a node's path is empty, or begins or ends with a space; correct it")
+    } else if text.contains(char::REPLACEMENT_CHARACTER) {
+        Some("a node's path is not UTF-8; save the file as UTF-8")
+    } else if text.contains(char::is_control) {
+        Some("a node's path has a control character; separate its parts with /")
+    } else if text.starts_with(['~', '$']) {
+        Some("~ and variables are not expanded; write the whole path")
+    } else {
+        None
+    }
+}
+
+fn volume_id<'de, D: Deserializer<'de>>(from: D) -> Result<VolumeId, D::Error> {
+    let text = String::deserialize(from)?;
+    text.trim().parse().map_err(|cause| D::Error::custom(format!("{cause}; {REBUILD}")))
+}
+
+fn layout<'de, D: Deserializer<'de>>(from: D) -> Result<Layout, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Section {
+        racks: usize,
+        nodes: usize,
+        data: usize,
+        code: String,
+        #[serde(deserialize_with = "exact_layout")]
+        exact: Layout,
+    }
+    let Section { racks, nodes, data, code, exact } = Section::deserialize(from)?;
+    let stated = [
+        ("racks", racks.to_string(), exact.racks().to_string()),
+        ("nodes", nodes.to_string(), exact.nodes_per_rack().to_string()),
+        ("data", data.to_string(), exact.data().to_string()),
+        ("code", code.trim().to_lowercase(), exact.family().to_string()),
+    ];
+    match stated.into_iter().find(|(_, stated, real)| stated != real) {
+        None => Ok(exact),
+        Some((key, stated, real)) => Err(D::Error::custom(format!(
+            "`{key}` is {stated}, but the volume was made with {real}, and a layout cannot be \
+             changed; put it back"
+        ))),
+    }
+}
+
+fn exact_layout<'de, D: Deserializer<'de>>(from: D) -> Result<Layout, D::Error> {
+    let text = String::deserialize(from)?;
+    let byte = |pair: &[u8]| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok();
+    let bytes: Option<Vec<u8>> = text.trim().as_bytes().chunks(2).map(byte).collect();
+    let bytes = bytes.ok_or_else(|| D::Error::custom(format!("it is not hex; {REBUILD}")))?;
+    Layout::from_bytes(&bytes).map_err(|cause| D::Error::custom(format!("{cause}; {REBUILD}")))
+}
+
+/// The text of a new file, given a path for each node.
+pub(super) fn render(id: VolumeId, layout: &Layout, paths: &[PathBuf]) -> String {
+    let exact: String = layout.to_bytes().iter().map(|byte| format!("{byte:02x}")).collect();
+    let (racks, nodes, data) = (layout.racks(), layout.nodes_per_rack(), layout.data());
+    let mut text = format!(
+        "# A rackfs volume. If this file is lost, rackfs rebuilds it from the nodes' labels.\n\
+         format = {FORMAT}\nid = \"{id}\"\n\n\
+         # The layout is fixed when the volume is made.\n\
+         [layout]\nracks = {racks}\nnodes = {nodes}\ndata = {data}\ncode = \"{}\"\n\
+         exact = \"{exact}\"\n\n\
+         # Relative paths start at this directory. `rackfs replace` gives a node a new disk.",
+        layout.family()
+    );
+    for (rack, paths) in paths.chunks(nodes).enumerate() {
+        let _ = write!(text, "\n[rack.{rack}]\nnodes = {}\n", path_array(paths));
+    }
+    text
+}
+
+pub(super) fn path_array(paths: &[PathBuf]) -> toml_edit::Array {
+    paths.iter().map(|path| path.to_string_lossy().into_owned()).collect()
+}
+
+impl Mistake {
+    fn at<T>(value: &Spanned<T>, message: String) -> Self {
+        Self { span: Some(value.span()), message }
+    }
+
+    /// Names the file and the line, and quotes the line.
+    pub(super) fn in_file(self, dir: &Path, text: &str) -> Error {
+        let before = self.span.and_then(|span| text.as_bytes().get(..span.start));
+        let place = before.map(|before| {
+            let line = before.iter().filter(|&&byte| byte == b'\n').count();
+            let quoted = text.lines().nth(line).unwrap_or_default().trim();
+            let quoted: String = quoted.chars().filter(|c| !c.is_control()).take(100).collect();
+            format!(", line {} (`{quoted}`)", line + 1)
+        });
+        let place = place.unwrap_or_default();
+        Error::Config { path: config_file::path(dir), place, message: self.message }
+    }
+}
+
+impl From<toml::de::Error> for Mistake {
+    fn from(error: toml::de::Error) -> Self {
+        let message = error.message().trim().replace('\n', "; ");
+        if let Some(key) = message.strip_prefix("missing field ") {
+            let span = error.span().filter(|span| span.start > 0);
+            return Self { span, message: format!("the key {key} is missing; {REBUILD}") };
+        }
+        Self { span: error.span(), message: message.replace("unknown field", "unknown key") }
+    }
+}
