@@ -70,6 +70,11 @@ impl View {
         self.surveys.iter().flatten().flat_map(|survey| &survey.slots)
     }
 
+    /// The slot that belongs to this node, if its rack answered.
+    pub(crate) fn slot(&self, node: usize) -> Option<&SlotReport> {
+        self.slots().find(|slot| slot.slot == node)
+    }
+
     /// The online ones among `nodes`, grouped by the rack that holds them.
     pub(crate) fn by_rack(&self, nodes: NodeSet) -> Vec<(usize, NodeSet)> {
         let mut groups = vec![NodeSet::EMPTY; self.surveys.len()];
@@ -93,7 +98,7 @@ impl View {
     pub(crate) fn describe(&self, layout: &Layout, nodes: NodeSet) -> String {
         let describe = |node| {
             let name = Label::node_name(layout, node);
-            let slot = self.slots().find(|slot| slot.slot == node).map(|slot| &slot.state);
+            let slot = self.slot(node).map(|slot| &slot.state);
             let write_error = self.homes[node].as_ref().and_then(|h| h.report.write_error.as_ref());
             match (write_error, &self.surveys[layout.rack_of(node)], slot) {
                 (Some(reason), ..) | (_, _, Some(SlotState::Offline(reason))) => {

@@ -117,6 +117,12 @@ impl Census {
         self.tip > self.live.horizon && !counts
     }
 
+    /// Whether every stripe that `node` holds has `data` blocks without it.
+    pub(crate) fn can_spare(&self, data: usize, node: usize) -> bool {
+        let needs_it = |holders: &NodeSet| holders.contains(node) && holders.len() <= data;
+        !self.groups.keys().chain([&self.nodes()]).any(needs_it)
+    }
+
     /// The state that a node made now starts with.
     pub(crate) fn seed(&self) -> NodeState {
         let epoch = self.view.reports().map(|report| report.epoch).max().unwrap_or_default();

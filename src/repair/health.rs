@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::Census;
 use crate::code::{Layout, NodeSet};
 use crate::rack::{Home, Racks, View};
-use crate::store::{Label, SlotReport, SlotState, StripeSet};
+use crate::store::{Label, SlotState, StripeSet};
 use crate::stripe::{Error, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -131,7 +131,7 @@ impl Health {
             let groups = census.groups.keys().chain([&present]);
             groups.map(|&holders| tolerance(data, view, holders, domain)).min().unwrap_or(0)
         };
-        let disk = |home: &Home| slot(view, home.slot).and_then(|s| s.space).map_or(0, |s| s.disk);
+        let disk = |home: &Home| view.slot(home.slot).and_then(|s| s.space).map_or(0, |s| s.disk);
         Self {
             state: match (lost.is_empty(), is_sound && degraded_stripes == 0) {
                 (false, _) => State::Lost,
@@ -188,10 +188,6 @@ impl fmt::Display for Health {
     }
 }
 
-pub(super) fn slot(view: &View, slot: usize) -> Option<&SlotReport> {
-    view.slots().find(|report| report.slot == slot)
-}
-
 /// How many failure domains can go, the fullest first, and leave `data` of the `holders`.
 fn tolerance(data: usize, view: &View, holders: NodeSet, domain: &dyn Fn(&Home) -> u64) -> usize {
     let mut domains: BTreeMap<u64, usize> = BTreeMap::new();
@@ -215,7 +211,7 @@ fn describe(
     missing_blocks: u64,
 ) -> NodeHealth {
     let home = view.homes[node].as_ref();
-    let place = slot(view, home.map_or(node, |home| home.slot));
+    let place = view.slot(home.map_or(node, |home| home.slot));
     let (condition, detail) = match (home, place.map(|place| &place.state)) {
         (Some(_), _) if !present.contains(node) => {
             (Condition::Offline, Some("its blocks cannot be listed".into()))

@@ -6,6 +6,7 @@
 
 mod census;
 mod health;
+mod metrics;
 mod monitor;
 mod nodes;
 mod notes;
@@ -20,13 +21,14 @@ mod setbacks;
 mod tests;
 mod watch;
 
-use std::any::Any;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use self::census::Census;
 pub(crate) use self::health::{Condition, Health, NodeHealth, State};
-pub(crate) use self::monitor::{Monitor, Progress, Work};
+use self::metrics::Endpoint;
+pub(crate) use self::monitor::{Monitor, Progress, Snapshot, Work};
 use self::nodes::Sightings;
 pub(crate) use self::notes::{Activity, Notes, Rate, now_seconds};
 use self::pace::{Foreground, Pace};
@@ -37,6 +39,7 @@ use self::setbacks::Setbacks;
 pub(crate) use self::watch::Running;
 use crate::code::Method;
 use crate::rack::{Pool, Racks};
+use crate::store::StripeId;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Options {
@@ -51,6 +54,8 @@ pub(crate) struct Options {
     pub(crate) grace: Duration,
     /// How many batches run side by side when nothing else uses the volume.
     pub(crate) workers: usize,
+    /// Where to serve metrics while the repairer lives.
+    pub(crate) metrics: Option<SocketAddr>,
 }
 
 impl Default for Options {
@@ -62,6 +67,7 @@ impl Default for Options {
             scrub_interval: Some(Duration::from_secs(30 * 24 * 3600)),
             grace: Duration::from_secs(300),
             workers: 4,
+            metrics: None,
         }
     }
 }
@@ -71,8 +77,8 @@ pub(crate) trait WriterLease: Send {
     /// When in doubt, true.
     fn may_be_held(&self) -> bool;
 
-    /// Keeps writers out until the result is dropped. `None` if one may be running.
-    fn take(&self) -> Option<Box<dyn Any>>;
+    /// Runs `work` while no writer can start, or not at all if one may be running.
+    fn hold(&self, work: &mut dyn FnMut());
 }
 
 /// For a caller that knows, for as long as the repairer lives.
@@ -87,8 +93,10 @@ impl WriterLease for Writer {
         *self == Self::Running
     }
 
-    fn take(&self) -> Option<Box<dyn Any>> {
-        (*self == Self::Absent).then(|| Box::new(()) as Box<dyn Any>)
+    fn hold(&self, work: &mut dyn FnMut()) {
+        if *self == Self::Absent {
+            work();
+        }
     }
 }
 
@@ -104,6 +112,9 @@ pub(crate) struct Repairer {
     foreground: Foreground,
     pace: Pace,
     episode: Option<Episode>,
+    endpoint: Endpoint,
+    /// The last commit that it tried to settle. Each attempt takes an epoch, so they are few.
+    settled: Option<StripeId>,
 }
 
 impl Repairer {
@@ -123,12 +134,22 @@ impl Repairer {
             foreground: Foreground::default(),
             pace: Pace::default(),
             episode: None,
+            endpoint: Endpoint::default(),
+            settled: None,
         }
     }
 
     /// Lets another thread follow the work, and stop it.
     pub(crate) fn monitor(&self) -> Arc<Monitor> {
         self.monitor.clone()
+    }
+
+    /// Takes up the options that another thread has changed.
+    fn follow_options(&mut self) {
+        if let Some(options) = self.monitor.take_options() {
+            self.options = options;
+        }
+        self.endpoint.serve(self.options.metrics, &self.monitor);
     }
 
     /// Whether what is done may depend on the time.

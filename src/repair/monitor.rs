@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 use serde::{Deserialize, Serialize};
 
-use super::{Health, ScrubRecord, now_seconds};
+use super::{Health, Options, ScrubRecord, now_seconds};
 
 /// Running work renews its note every second or so. One this old is from a repairer that died.
 pub(super) const STALE_AFTER_SECONDS: u64 = 30;
@@ -50,12 +50,18 @@ pub(crate) struct Progress {
     /// In seconds since 1970.
     pub(crate) updated_at: u64,
     /// Its repairer meant to go on.
-    pub(super) is_open: bool,
+    pub(crate) is_open: bool,
 }
 
 impl Progress {
     pub(crate) fn is_running(&self) -> bool {
         self.is_open && now_seconds().saturating_sub(self.updated_at) < STALE_AFTER_SECONDS
+    }
+
+    /// From 0 to 1.
+    pub(crate) fn fraction_done(&self) -> f64 {
+        let done = self.work.restored_bytes as f64;
+        done / (done + self.remaining_bytes as f64).max(1.0)
     }
 
     pub(crate) fn seconds_left(&self) -> Option<f64> {
@@ -80,6 +86,7 @@ pub(crate) struct Snapshot {
 #[derive(Default)]
 pub(crate) struct Monitor {
     snapshot: Mutex<Snapshot>,
+    new_options: Mutex<Option<Options>>,
     is_stopped: Mutex<bool>,
     stopping: Condvar,
 }
@@ -93,6 +100,15 @@ impl Monitor {
         let mut snapshot = self.snapshot.lock();
         snapshot.active_at = Some(Instant::now());
         change(&mut snapshot)
+    }
+
+    /// The repairer takes them up within about a second.
+    pub(crate) fn set_options(&self, options: Options) {
+        *self.new_options.lock() = Some(options);
+    }
+
+    pub(super) fn take_options(&self) -> Option<Options> {
+        self.new_options.lock().take()
     }
 
     /// Makes the repairer return after the batches that it has started.

@@ -5,7 +5,6 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use super::health::slot;
 use super::{Census, Repairer};
 use crate::code::{Layout, NodeSet};
 use crate::rack::{Relayer, View};
@@ -138,7 +137,7 @@ pub(super) fn vacancies(
     view: &View,
     last_slots: &[Option<usize>],
 ) -> Vec<(usize, usize)> {
-    let state = |number| slot(view, number).map(|report| &report.state);
+    let state = |number| view.slot(number).map(|report| &report.state);
     let is_hidden = |number| matches!(state(number), None | Some(SlotState::Offline(_)));
     let is_vacant = |number| state(number) == Some(&SlotState::Vacant);
     let has_silent_rack = view.surveys.iter().any(Result::is_err);

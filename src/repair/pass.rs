@@ -76,6 +76,7 @@ impl Repairer {
 
     /// Takes a census, and brings all that the repairer remembers and shows up to date.
     pub(super) fn census(&mut self) -> Result<Census> {
+        self.follow_options();
         let census = Census::take(&self.racks, self.writer.may_be_held());
         let layout = self.racks.layout();
         match &census {
@@ -122,16 +123,17 @@ impl Repairer {
     }
 
     /// Settles a commit that a crash cut short, and gives back the space of dead blocks.
-    fn tidy(&self, census: &Census) -> Round {
-        if census.tip_is_cut_short()
-            && let Some(_lease) = self.writer.take()
-        {
+    fn tidy(&mut self, census: &Census) -> Round {
+        if census.tip_is_cut_short() && self.settled.replace(census.tip) != Some(census.tip) {
             let epoch = || self.racks.refresh().reports().map(|report| report.epoch).max();
             let before = epoch();
-            match stripe::settle(&self.racks) {
-                Ok(()) if epoch() != before => return Round::Worked(Slice::Finished),
-                Ok(()) => {}
-                Err(error) => tracing::warn!("cannot settle the last commit: {error}"),
+            self.writer.hold(&mut || {
+                if let Err(error) = stripe::settle(&self.racks) {
+                    tracing::warn!("cannot settle the last commit: {error}");
+                }
+            });
+            if epoch() != before {
+                return Round::Worked(Slice::Finished);
             }
         }
         let end = self.end_of_slice();
@@ -147,6 +149,7 @@ impl Repairer {
     }
 
     pub(super) fn forgive(&mut self) {
+        self.settled = None;
         self.sightings.forgive();
         self.setbacks.forgive();
     }

@@ -39,10 +39,15 @@ pub(crate) struct ScrubRecord {
     /// For each node that is not done, the last stripe that was checked.
     positions: BTreeMap<usize, u64>,
     /// Its repairer meant to go on.
-    is_open: bool,
+    pub(crate) is_open: bool,
 }
 
 impl ScrubRecord {
+    /// False for the record that only starts the first interval.
+    pub(crate) fn has_run(&self) -> bool {
+        self.finished_at.is_some() || self.is_unfinished()
+    }
+
     pub(crate) fn is_unfinished(&self) -> bool {
         !self.positions.is_empty()
     }
@@ -63,6 +68,8 @@ pub(super) struct Scrub {
 /// Where the loop stands with its scrubs.
 #[derive(Default)]
 pub(super) struct Schedule {
+    /// The interval that `due_at` was worked out for.
+    interval: Duration,
     due_at: Option<u64>,
     pub(super) scrub: Option<Scrub>,
 }
@@ -87,7 +94,13 @@ impl Repairer {
 
     /// One slice of the scheduled scrub. False if none is due.
     pub(super) fn scrub_if_due(&mut self, schedule: &mut Schedule) -> bool {
-        let Some(interval) = self.options.scrub_interval else { return false };
+        let Some(interval) = self.options.scrub_interval else {
+            schedule.scrub.take().iter_mut().for_each(|scrub| self.put_down(scrub));
+            return false;
+        };
+        if std::mem::replace(&mut schedule.interval, interval) != interval {
+            schedule.due_at = None;
+        }
         if schedule.scrub.is_none() {
             // Another host's repairer may have scrubbed since the time was worked out.
             if schedule.due_at.is_none_or(|at| at <= now_seconds()) {
@@ -105,7 +118,7 @@ impl Repairer {
             self.put_down(scrub);
             // Without an index there is no note to say that the scrub has been done.
             let pause = if scrub.record.is_unfinished() { 1 } else { interval.as_secs() };
-            *schedule = Schedule { due_at: Some(now_seconds().saturating_add(pause)), scrub: None };
+            (schedule.due_at, schedule.scrub) = (Some(now_seconds().saturating_add(pause)), None);
         }
         goes_on
     }

@@ -25,13 +25,18 @@ impl Running {
     pub(crate) fn monitor(&self) -> &Arc<Monitor> {
         &self.monitor
     }
+
+    /// The loop never ends by itself, but for a bug.
+    pub(crate) fn has_crashed(&self) -> bool {
+        self.thread.as_ref().is_some_and(JoinHandle::is_finished)
+    }
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
         self.monitor.stop();
         if self.thread.take().is_some_and(|thread| thread.join().is_err()) {
-            tracing::error!("the repair loop had crashed");
+            tracing::error!("the repair loop has crashed");
         }
     }
 }
@@ -71,6 +76,7 @@ impl Repairer {
     /// One survey and, if it calls for one, one round. True if there may be more to do at once.
     pub(super) fn look(&mut self, watch: &mut Watch) -> bool {
         self.sightings.is_cautious = true;
+        self.follow_options();
         let view = self.racks.refresh();
         self.sightings.note_view(&view);
         self.foreground.observe(view.surveys.iter().flatten());
