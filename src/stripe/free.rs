@@ -70,6 +70,11 @@ impl Stripes {
         if self.writer.read().check_active().is_err() {
             return Ok(false);
         }
+        // A writer that only reads would never be refused, and would serve old files for ever.
+        let epoch = self.writer.read().epoch;
+        if view.reports().any(|report| report.epoch > epoch) {
+            return Err(self.depose());
+        }
         if !was_reclaiming {
             self.publish(false)?;
         }

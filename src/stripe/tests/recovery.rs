@@ -194,6 +194,16 @@ fn what_could_not_be_committed_is_committed_when_the_nodes_return() {
 }
 
 #[test]
+fn an_idle_writer_notices_that_it_was_replaced() {
+    let sim = Sim::new(1);
+    let old = started(&sim);
+    assert!(old.maintain().is_ok());
+    sim.open();
+    assert_eq!(old.maintain(), Err(Error::Fenced));
+    assert_eq!(old.writable(), Err(Error::Fenced));
+}
+
+#[test]
 fn an_old_writer_changes_nothing_once_a_new_one_has_opened() {
     let mut sim = Sim::new(1);
     let old = started(&sim);
