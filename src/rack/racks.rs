@@ -81,6 +81,12 @@ impl Racks {
         self.refresh()
     }
 
+    /// The same for a read or a write that would otherwise fail, which waits for slow racks too.
+    pub(crate) fn insist(&self) -> Arc<View> {
+        self.relayers.iter().for_each(|relayer| relayer.insist());
+        self.refresh_all()
+    }
+
     fn install(&self, surveys: Vec<Result<super::Survey>>) -> Arc<View> {
         let (layout, before) = (self.layout(), self.view());
         let view = Arc::new(View::new(layout, surveys, Some(&before)));

@@ -22,6 +22,9 @@ pub(crate) trait Relayer: Send + Sync {
     /// Looks at the rack's slots and says what is in them. It writes nothing.
     fn survey(&self) -> Result<Survey>;
 
+    /// Says that the caller cannot do without this rack, so that it is waited for even if slow.
+    fn insist(&self) {}
+
     /// The node's durable, undamaged blocks.
     fn inventory(&self, node: usize) -> Result<Inventory>;
 

@@ -45,7 +45,7 @@ impl Stripes {
                 if std::mem::replace(&mut has_refreshed, true) {
                     return Err(self.shortfall(writers, disk_is_full));
                 }
-                self.racks.refresh_all();
+                self.racks.insist();
                 failed = NodeSet::EMPTY;
                 continue;
             }

@@ -166,7 +166,7 @@ impl Reading<'_> {
         }
         if inputs.len() < layout.data() {
             // The view may be stale, and the failed nodes may have this one page.
-            self.racks.refresh_all();
+            self.racks.insist();
             inputs = self.gather(&window, layout.all_nodes());
         }
         let have: NodeSet = inputs.keys().copied().collect();

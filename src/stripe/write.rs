@@ -147,8 +147,7 @@ impl Stripes {
             if rounds == MAX_ROUNDS {
                 return Err(self.shortfall(everywhere, disk_is_full));
             }
-            let online =
-                if has_quorum { nodes - round.failed } else { self.racks.refresh_all().online };
+            let online = if has_quorum { nodes - round.failed } else { self.racks.insist().online };
             if online.len() < quorum {
                 return Err(self.shortfall(online, disk_is_full));
             }

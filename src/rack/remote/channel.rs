@@ -122,11 +122,31 @@ impl Channel {
     where
         F: Future<Output = Result<tonic::Response<T>, Status>>,
     {
+        self.call_unless(deadline, |_| false, call)
+    }
+
+    /// The same, but `is_too_slow` is asked now and then, with the time waited so far.
+    pub(super) fn call_unless<T, F>(
+        &self,
+        deadline: Duration,
+        is_too_slow: impl Fn(Duration) -> bool,
+        call: impl FnOnce(Link) -> F,
+    ) -> Result<T>
+    where
+        F: Future<Output = Result<tonic::Response<T>, Status>>,
+    {
         let connection = self.connection();
         let unreachable = |cause: &dyn fmt::Display| {
             let message = format!("cannot reach {} at {}: {cause}", self.peer, connection.endpoint);
             Error::new(Fault::Unreachable, message)
         };
+        let give_up = |waited| match waited >= deadline {
+            true => Some(format!("a call took over {deadline:?}")),
+            false => is_too_slow(waited).then(|| "it is far slower than the others".into()),
+        };
+        if let Some(cause) = give_up(Duration::ZERO) {
+            return Err(unreachable(&cause));
+        }
         let exchange = async {
             let open = connection.open.get_or_init(|| self.open(&connection)).await;
             let sender = open.as_ref().map_err(|cause| unreachable(cause))?.sender.clone();
@@ -139,7 +159,7 @@ impl Channel {
             tokio::select! {
                 biased;
                 outcome = exchange => outcome,
-                cause = self.watch(&connection, deadline) => Err(unreachable(&cause)),
+                cause = self.watch(&connection, give_up) => Err(unreachable(&cause)),
             }
         })
     }
@@ -155,12 +175,16 @@ impl Channel {
     }
 
     /// Returns when the call has to be given up, and says why.
-    async fn watch(&self, connection: &Arc<Connection>, deadline: Duration) -> String {
+    async fn watch(
+        &self,
+        connection: &Arc<Connection>,
+        give_up: impl Fn(Duration) -> Option<String>,
+    ) -> String {
         let signs = || connection.signs_of_life.load(Ordering::Relaxed);
         let (mut seen, mut silent, mut waited) = (signs(), Duration::ZERO, Duration::ZERO);
         while silent < limits::SILENCE {
-            if waited >= deadline {
-                return format!("a call took over {deadline:?}");
+            if let Some(cause) = give_up(waited) {
+                return cause;
             }
             tokio::time::sleep(TICK).await;
             waited += TICK;

@@ -11,20 +11,22 @@ use bytes::Bytes;
 
 use super::channel::{Channel, Endpoint, Link};
 use super::limits::{self, BATCH, LOOKUP, WRITE};
+use super::pace::Pace;
 use super::proto::{self, relayer_client::RelayerClient};
 use super::tls::Credentials;
 use super::wire::{self, number, numbers, require};
 use crate::code::{Layout, NodeSet};
 use crate::rack::{BlockRange, Job, NodeResults, Rebuilt, Relayer, Share, Survey, Synced};
 use crate::store::{
-    Block, Checked, Epoch, Inventory, LiveSet, Manifest, NodeState, Result, StripeId, StripeSet,
-    VolumeId,
+    Block, Checked, Epoch, Fault, Inventory, LiveSet, Manifest, NodeState, Result, SlotState,
+    StripeId, StripeSet, VolumeId,
 };
 
 pub(crate) struct RemoteRack {
     layout: Layout,
     rack: usize,
     channel: Channel,
+    pace: Option<Arc<Pace>>,
 }
 
 impl RemoteRack {
@@ -47,7 +49,12 @@ impl RemoteRack {
 
     pub(super) fn new(endpoint: Endpoint, volume: VolumeId, layout: &Layout, rack: usize) -> Self {
         let channel = Channel::to_relayer(rack, endpoint, wire::headers(volume, rack));
-        Self { layout: layout.clone(), rack, channel }
+        Self { layout: layout.clone(), rack, channel, pace: None }
+    }
+
+    /// Lets `pace` give up on this rack's reads and writes while it is slow.
+    pub(crate) fn with_pace(self, pace: Option<Arc<Pace>>) -> Self {
+        Self { pace, ..self }
     }
 
     /// Follows a relay to the address that the map now gives it.
@@ -55,17 +62,42 @@ impl RemoteRack {
         self.channel.redirect(address);
     }
 
-    pub(super) fn call<T>(
+    pub(super) fn call<T>(&self, deadline: Duration, call: impl Call<T>) -> Result<T> {
+        self.call_unless(deadline, |_| false, call)
+    }
+
+    /// For a call that a file operation may be waiting for.
+    fn call_at_pace<T>(&self, deadline: Duration, call: impl Call<T>) -> Result<T> {
+        let Some(pace) = &self.pace else { return self.call(deadline, call) };
+        let is_too_slow = |waited| pace.leaves_out(self.rack, waited);
+        pace.time(self.rack, || self.call_unless(deadline, is_too_slow, call))
+    }
+
+    fn call_unless<T>(
         &self,
         deadline: Duration,
-        call: impl AsyncFnOnce(&mut RelayerClient<Link>) -> tonic::Result<tonic::Response<T>>,
+        is_too_slow: impl Fn(Duration) -> bool,
+        call: impl Call<T>,
     ) -> Result<T> {
-        self.channel.call(deadline, async |link| {
+        let outcome = self.channel.call_unless(deadline, is_too_slow, async |link| {
             let client = RelayerClient::new(link);
             call(&mut client.max_decoding_message_size(limits::MAX_REPLY_BYTES)).await
-        })
+        });
+        if outcome.as_ref().is_err_and(|error| error.fault == Fault::Unreachable)
+            && let Some(pace) = &self.pace
+        {
+            pace.note_nodes(self.rack, 0);
+        }
+        outcome
     }
 }
+
+/// One request through the generated client.
+pub(super) trait Call<T>: AsyncFnOnce(&mut RelayerClient<Link>) -> Reply<T> {}
+
+impl<T, F: AsyncFnOnce(&mut RelayerClient<Link>) -> Reply<T>> Call<T> for F {}
+
+type Reply<T> = tonic::Result<tonic::Response<T>>;
 
 /// The outcomes, if there is one for each thing that was asked about.
 fn counted<T>(outcomes: Vec<T>, wanted: usize) -> Result<impl Iterator<Item = T>> {
@@ -84,8 +116,20 @@ fn per_message(len: usize) -> usize {
 
 impl Relayer for RemoteRack {
     fn survey(&self) -> Result<Survey> {
-        let reply = self.call(LOOKUP, async |rack| rack.survey(proto::SurveyRequest {}).await)?;
-        wire::survey(&self.layout, self.rack, reply)
+        // A slow survey holds up no file operation, so it does not make a rack count as slow.
+        let is_left_out =
+            |_| self.pace.as_ref().is_some_and(|pace| pace.leaves_out(self.rack, Duration::ZERO));
+        let request = proto::SurveyRequest {};
+        let reply =
+            self.call_unless(LOOKUP, is_left_out, async |rack| rack.survey(request).await)?;
+        let survey = wire::survey(&self.layout, self.rack, reply)?;
+        let nodes = survey.slots.iter().filter(|slot| matches!(slot.state, SlotState::Holds(_)));
+        self.pace.as_ref().inspect(|pace| pace.note_nodes(self.rack, nodes.count()));
+        Ok(survey)
+    }
+
+    fn insist(&self) {
+        self.pace.as_ref().inspect(|pace| pace.insist(self.rack));
     }
 
     fn inventory(&self, node: usize) -> Result<Inventory> {
@@ -130,7 +174,7 @@ impl Relayer for RemoteRack {
         for part in ranges.chunks(per_message(longest)) {
             let ranges = part.iter().map(range).collect();
             let request = proto::ReadRequest { stripe: stripe.0, ranges };
-            let reply = self.call(LOOKUP, async |rack| rack.read(request).await)?;
+            let reply = self.call_at_pace(LOOKUP, async |rack| rack.read(request).await)?;
             all.extend(counted(reply.outcomes, part.len())?.zip(part).map(bytes));
         }
         Ok(all)
@@ -154,7 +198,7 @@ impl Relayer for RemoteRack {
                 manifest: part[0].manifest.encode().into(),
                 blocks: part.iter().map(block).collect(),
             };
-            let reply = self.call(WRITE, async |rack| rack.put(request).await)?;
+            let reply = self.call_at_pace(WRITE, async |rack| rack.put(request).await)?;
             all.extend(results(reply, part.len())?);
         }
         Ok(all)
@@ -171,7 +215,7 @@ impl Relayer for RemoteRack {
             nodes: numbers(nodes),
             stripes: stripes.iter().map(|stripe| stripe.0).collect(),
         };
-        let reply = self.call(WRITE, async |rack| rack.sync(request).await)?;
+        let reply = self.call_at_pace(WRITE, async |rack| rack.sync(request).await)?;
         let synced = |outcome: proto::sync_reply::Outcome| {
             wire::unless(outcome.failure)?;
             Ok(counted(outcome.held, stripes.len())?.collect())

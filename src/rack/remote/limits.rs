@@ -38,6 +38,10 @@ pub(super) const FRAME_BYTES: u32 = 256 << 10;
 pub(super) const PING_AFTER: Duration = Duration::from_millis(500);
 /// A peer that gives no sign of life for this long is unreachable. An fsync may wait for it twice.
 pub(super) const SILENCE: Duration = Duration::from_secs(4);
+/// A rack that alone keeps a read, a put or a sync waiting for this long is slow.
+pub(super) const LAG: Duration = Duration::from_secs(5);
+/// How long a slow rack is left out, or is waited for once a caller has needed it.
+pub(super) const LEFT_OUT: Duration = Duration::from_secs(30);
 /// How long a new connection has for its handshake, and then for its first request.
 pub(super) const HANDSHAKE: Duration = Duration::from_secs(5);
 /// A server pings a connection that has been quiet for this long, and waits as long for an answer.

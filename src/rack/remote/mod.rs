@@ -4,6 +4,7 @@
 mod channel;
 mod client;
 mod limits;
+mod pace;
 mod server;
 mod service;
 mod socket;
@@ -19,5 +20,6 @@ mod proto {
 
 pub(crate) use channel::{Channel, Endpoint, Link};
 pub(crate) use client::RemoteRack;
+pub(crate) use pace::Pace;
 pub(crate) use server::Server;
 pub(crate) use tls::{Authority, Credentials, Holder, TlsFiles};

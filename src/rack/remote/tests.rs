@@ -182,9 +182,9 @@ fn a_silent_peer_is_unreachable_and_a_slow_one_is_not() {
     relay.is_slow.store(true, Ordering::Relaxed);
     let seed = Some((&NodeState::default()).into());
     let request = proto::AdoptRequest { slot: 0, node: 0, seed, replace: true };
-    let late = relay.client().call(Duration::ZERO, async |rack| rack.adopt(request).await);
+    let late =
+        relay.client().call(Duration::from_millis(100), async |rack| rack.adopt(request).await);
     assert_eq!(fault(late), Some(Fault::Unreachable));
-    relay.is_slow.store(false, Ordering::Relaxed);
 }
 
 #[test]
