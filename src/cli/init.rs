@@ -37,6 +37,9 @@ pub(super) fn run(args: Args) -> Result<Exit> {
         }
         return Ok(Exit::Done);
     }
+    if let Some(volume) = Volume::open(&args.volume).ok().filter(|it| it.config().has_relays()) {
+        return super::cluster::init(&volume, &args.layout, &args.paths);
+    }
     let layout = args.layout.layout()?;
     let (given, wanted) = (args.paths.len(), layout.nodes());
     if given != 0 && given != wanted {

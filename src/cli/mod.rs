@@ -2,12 +2,14 @@
 //!
 //! Results go to standard output. Progress, warnings and errors go to standard error.
 
+mod cluster;
 mod completions;
 mod error;
 mod init;
 mod layout_args;
 mod logging;
 mod man;
+mod relay;
 mod service;
 mod signals;
 
@@ -50,6 +52,8 @@ macro_rules! verbs {
 
 verbs! {
     Init => init,
+    Relay => relay,
+    Cluster => cluster,
     Completions => completions,
     Man => man,
 }

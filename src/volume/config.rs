@@ -9,7 +9,7 @@ use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
-use super::{Error, config_file};
+use super::{Address, Error, cluster, config_file};
 use crate::code::Layout;
 use crate::store::{FORMAT, Label, VolumeId};
 
@@ -26,13 +26,15 @@ pub(crate) struct Config {
     /// By the rack's number. A rack that is left out has its nodes at the default paths.
     #[serde(default)]
     rack: BTreeMap<String, Spanned<Rack>>,
+    #[serde(default)]
+    pub(super) cluster: cluster::Settings,
 }
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Rack {
     nodes: Option<Spanned<Vec<Spanned<PathBuf>>>>,
-    relay: Option<Spanned<String>>,
+    relay: Option<Address>,
 }
 
 /// What is wrong with the text, and where.
@@ -77,9 +79,6 @@ impl Config {
                 return Err(Mistake::at(rack, message));
             }
             let Rack { nodes, relay } = rack.get_ref();
-            if let Some(relay) = relay.as_ref().filter(|relay| !is_address(relay.get_ref())) {
-                return Err(Mistake::at(relay, "a relay's address is HOST:PORT".into()));
-            }
             let Some(nodes) = nodes else { continue };
             if nodes.get_ref().len() != size {
                 let message = format!("a rack has {size} nodes; give one path for each");
@@ -114,8 +113,8 @@ impl Config {
     }
 
     /// The address of the rack's relay. With one, the rack's paths are on the relay's machine.
-    pub(crate) fn relay(&self, rack: usize) -> Option<&str> {
-        Some(self.rack(rack)?.relay.as_ref()?.get_ref())
+    pub(crate) fn relay(&self, rack: usize) -> Option<&Address> {
+        self.rack(rack)?.relay.as_ref()
     }
 
     pub(crate) fn has_relays(&self) -> bool {
@@ -125,11 +124,6 @@ impl Config {
 
 pub(super) fn default_path(layout: &Layout, node: usize) -> PathBuf {
     Label::node_name(layout, node).into()
-}
-
-fn is_address(text: &str) -> bool {
-    let is_host = |host: &str| !host.is_empty() && !host.contains(['/', ' ']);
-    text.rsplit_once(':').is_some_and(|(host, port)| is_host(host) && port.parse::<u16>().is_ok())
 }
 
 /// A slip here would be taken for a lost node, and repair would fill the wrong directory.

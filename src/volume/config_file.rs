@@ -7,7 +7,7 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use toml_edit::{DocumentMut, Item, Table, Value};
+use toml_edit::{DocumentMut, Item, Table};
 
 use super::flags::{Flag, Flags};
 use super::{Error, Result, Volume, config, create};
@@ -99,6 +99,7 @@ impl Volume {
     pub(crate) fn set_node_path(&self, node: usize, path: &Path) -> Result<Self> {
         let (now, layout) = (self.reload()?, self.layout());
         let (rack, position) = (layout.rack_of(node), node % layout.nodes_per_rack());
+        now.require_relay_here(rack)?;
         let is_here = now.config.relay(rack).is_none();
         let path = if is_here { create::stored_path(&self.dir, path)? } else { path.to_owned() };
         let nodes = layout.rack_nodes(rack).iter();
@@ -117,24 +118,9 @@ impl Volume {
         }
         Ok(edited)
     }
-
-    /// Says where a rack's relay listens or, with `None`, that its disks are on this machine.
-    pub(crate) fn set_relays(&self, relays: &[(usize, Option<&str>)]) -> Result<Self> {
-        self.edit(|document| {
-            for &(rack, address) in relays {
-                let item = &mut rack_table(document, rack)["relay"];
-                let decor = item.as_value().map(|old| old.decor().clone()).unwrap_or_default();
-                *item = address.map_or(Item::None, |address| {
-                    let mut value = Value::from(address);
-                    *value.decor_mut() = decor;
-                    Item::Value(value)
-                });
-            }
-        })
-    }
 }
 
-fn rack_table(document: &mut DocumentMut, rack: usize) -> &mut Item {
+pub(super) fn rack_table(document: &mut DocumentMut, rack: usize) -> &mut Item {
     let mut racks = Table::new();
     racks.set_implicit(true);
     let racks = document["rack"].or_insert(Item::Table(racks));

@@ -81,6 +81,9 @@ impl Volume {
 
     /// The one place that tells a volume on this machine from one on relays.
     fn reach(&self, role: Role, flags: &Arc<Flags>) -> Result<(Reach, Option<Hosting>)> {
+        if self.config.has_relays() {
+            return Ok((self.reach_relays(role)?, None));
+        }
         let hosting = Hosting::start(self, role, flags)?;
         Ok((Reach { relayers: hosting.relayers(), arbiter: None }, Some(hosting)))
     }

@@ -115,7 +115,7 @@ impl Volume {
     }
 }
 
-fn resolve(path: &Path) -> Result<PathBuf> {
+pub(super) fn resolve(path: &Path) -> Result<PathBuf> {
     Ok(OsDisk.locate(path).map_err(Error::io("use", path))?.resolved)
 }
 
@@ -147,7 +147,7 @@ pub(super) fn list(dir: &Path) -> Result<Vec<PathBuf>> {
 }
 
 /// Directories, such as mount points that wait for their nodes, do not count as contents.
-fn require_empty(dir: &Path, except: &[PathBuf]) -> Result<()> {
+pub(super) fn require_empty(dir: &Path, except: &[PathBuf]) -> Result<()> {
     let shown = dir.display();
     if config_file::path(dir).exists() {
         return Err(Error::Refused(format!(

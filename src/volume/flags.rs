@@ -46,6 +46,8 @@ pub(super) enum Flag {
     Closing(u32),
     /// The mount with this process id has made everything durable and released the racks.
     Durable(u32),
+    /// Is the relay of this rack.
+    Relay(u32),
 }
 
 impl Flag {
@@ -61,6 +63,7 @@ impl Flag {
             Self::Watching(pid) => (8, pid),
             Self::Closing(pid) => (9, pid),
             Self::Durable(pid) => (10, pid),
+            Self::Relay(rack) => (32, rack),
         };
         ((number | modifier) << KEY_BITS | (i64::from(key) % (1 << KEY_BITS))) << PID_BITS
     }

@@ -26,6 +26,9 @@ pub(crate) enum Rank {
 pub(crate) trait Arbiter: Send + Sync {
     /// Takes the duty if it is free, without waiting for its holder. It is asked again and again.
     fn try_take(&self, duty: Duty) -> Result<Option<Box<dyn Grant>>>;
+
+    /// Who had the duty at the last attempt, for a message.
+    fn holder(&self, duty: Duty) -> Option<String>;
 }
 
 /// A duty that an [`Arbiter`] gave. Dropping it gives the duty back.

@@ -3,6 +3,7 @@
 //! Opening a volume writes nothing. The labels on the nodes are the authority on which volume it is
 //! and on its layout; `rackfs.toml` only says where to look, and holds the settings.
 
+mod cluster;
 mod config;
 mod config_file;
 mod connection;
@@ -17,6 +18,7 @@ mod units;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub(crate) use self::cluster::{Address, EtcdUrl};
 pub(crate) use self::config::Config;
 pub(crate) use self::connection::{Connection, Role};
 pub(crate) use self::error::{Error, Result};

@@ -1,0 +1,112 @@
+//! Serves one rack to the volume's other hosts.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
+use std::sync::Arc;
+
+use super::{Address, Cluster};
+use crate::rack::remote::Server;
+use crate::rack::{LocalRack, Peers, Pool, Relayer};
+use crate::store::{self, SlotState};
+use crate::volume::flags::{Flag, Flags, Raised};
+use crate::volume::{Error, Result, Volume};
+
+/// A running relay. Dropping it stops it, and closes the rack.
+pub(crate) struct Relay {
+    pub(crate) address: SocketAddr,
+    /// How many nodes it found when it started.
+    pub(crate) nodes: usize,
+    _server: Server,
+    _flag: Raised,
+}
+
+impl Volume {
+    /// The number of the rack that people call `name`, such as `rack-1`.
+    pub(crate) fn rack_named(&self, name: &str) -> Result<usize> {
+        let (racks, name) = (self.layout().racks(), name.trim_end_matches('/'));
+        (0..racks).find(|rack| format!("rack-{rack}") == name).ok_or_else(|| {
+            let last = racks - 1;
+            Error::Refused(format!(
+                "there is no rack {name:?}; name one from rack-0 to rack-{last}"
+            ))
+        })
+    }
+
+    /// The rack whose relay's certificate is here, if there is just one.
+    pub(crate) fn own_rack(&self) -> Result<usize> {
+        match self.racks_with_certificates()[..] {
+            [rack] => Ok(rack),
+            _ => Err(Error::Refused(format!(
+                "{} does not have the certificate of exactly one rack; name the rack to serve",
+                self.dir.display()
+            ))),
+        }
+    }
+
+    /// Starts the rack's relay on `listen`, or else on its port in the map, at every address.
+    pub(crate) fn relay(&self, rack: usize, listen: Option<&Address>) -> Result<Relay> {
+        let Cluster { relayers, map, .. } = Cluster::join(self, Some(rack), None)?;
+        let _flag = Flags::open(&self.dir)?.claim(Flag::Relay(rack as u32))?.ok_or_else(|| {
+            Error::Refused(format!("the relay of rack-{rack} is running already; stop it first"))
+        })?;
+        let peers: Peers = Arc::new(move |peer| {
+            let unknown = || store::Error::refused(format!("the map has no rack-{peer}"));
+            relayers.get(peer).cloned().ok_or_else(unknown)
+        });
+        let local = Arc::new(LocalRack::open(self.site(rack), peers, Pool::Threads)?);
+        let nodes = load_nodes(&local)?;
+        let listener = bind(listen, &map.relays[rack])?;
+        let address = listener.local_addr().map_err(Error::io("listen for", &self.dir))?;
+        let (credentials, id) = (self.credentials(Some(rack))?, self.config.id);
+        let _server = Server::tcp(listener, &credentials, id, self.layout(), (rack, local))?;
+        Ok(Relay { address, nodes, _server, _flag })
+    }
+
+    /// No request can name a path, so a node's path is changed in its own relay's `rackfs.toml`.
+    pub(in crate::volume) fn require_relay_here(&self, rack: usize) -> Result<()> {
+        match self.config.relay(rack) {
+            Some(address) if !Flags::open(&self.dir)?.is_up(Flag::Relay(rack as u32)) => {
+                Err(Error::Refused(format!(
+                    "only the host of rack-{rack} can give its nodes paths; run this on {}, \
+                     while its relay is running",
+                    address.host()
+                )))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Scans the nodes before the first caller is let in, who would otherwise have to wait for that.
+fn load_nodes(local: &Arc<LocalRack>) -> Result<usize> {
+    let mut nodes = Vec::new();
+    for slot in local.survey()?.slots {
+        match slot.state {
+            SlotState::Holds(report) => nodes.push(report.node),
+            SlotState::Vacant => {}
+            SlotState::Offline(reason) => tracing::warn!("{reason}"),
+            SlotState::Refused(error) => tracing::warn!("{error}"),
+        }
+    }
+    let local = local.clone();
+    let load = move |node| local.inventory(node).inspect_err(|error| tracing::warn!("{error}"));
+    Ok(Pool::Threads.map(nodes, load).iter().flatten().count())
+}
+
+fn bind(listen: Option<&Address>, mapped: &Address) -> Result<TcpListener> {
+    let port = mapped.port();
+    let (bound, place) = match listen {
+        Some(address) => (TcpListener::bind(address.as_str()), address.as_str().into()),
+        None if mapped.is_loopback() => {
+            (TcpListener::bind(mapped.as_str()), mapped.as_str().into())
+        }
+        None => {
+            // The first takes both families, unless the machine has no IPv6.
+            let everywhere: [SocketAddr; 2] =
+                [(Ipv6Addr::UNSPECIFIED, port).into(), (Ipv4Addr::UNSPECIFIED, port).into()];
+            (TcpListener::bind(&everywhere[..]), format!("port {port}"))
+        }
+    };
+    bound.map_err(|cause| {
+        Error::Refused(format!("cannot listen on {place}: {cause}; free it, or use --listen"))
+    })
+}

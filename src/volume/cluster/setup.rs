@@ -1,0 +1,145 @@
+//! Making a volume on relays, moving one there, and registering its map.
+//!
+//! Each step may be run again after a failure. None of them moves or rewrites a block.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::{Address, EtcdUrl, Map};
+use crate::code::Layout;
+use crate::rack::{Pool, Racks, Relayer, View};
+use crate::store::{Epoch, NodeState, SlotState, VolumeId};
+use crate::volume::flags::{Flag, Flags};
+use crate::volume::{Error, Result, Volume, config, config_file, create};
+
+impl Volume {
+    /// Makes the directory of a new volume on relays: its `rackfs.toml` and its certificates.
+    /// `paths` is empty, or has the paths of one rack's nodes or of all, on the relays' machines.
+    pub(crate) fn create_cluster(
+        path: &Path,
+        layout: &Layout,
+        paths: &[PathBuf],
+        (relays, etcd): (&[Address], &[EtcdUrl]),
+    ) -> Result<Self> {
+        let (map, dir) = (checked_map(layout, relays)?, create::resolve(path)?);
+        let node_path = |node| match paths {
+            [] => config::default_path(layout, node),
+            paths => paths[node % paths.len()].clone(),
+        };
+        let paths: Vec<PathBuf> = (0..layout.nodes()).map(node_path).collect();
+        let text = config::render(VolumeId::random()?, layout, &paths);
+        let volume = Self::with_text(dir, edited(&text, |file| describe(file, &map, etcd))?)?;
+        create::require_empty(&volume.dir, &[])?;
+        std::fs::create_dir_all(&volume.dir).map_err(Error::io("create", &volume.dir))?;
+        let _making = Flags::open(&volume.dir)?.claim_soon(Flag::Host)?;
+        create::require_empty(&volume.dir, &[])?;
+        config_file::write(&volume.dir, &volume.text)?;
+        volume.make_certificates()?;
+        Ok(volume)
+    }
+
+    /// Has the relays of a new volume make its nodes, and registers its map.
+    ///
+    /// An empty node counts as proof that a commit was never made, so this needs every rack's word
+    /// that the volume has never been written to.
+    pub(crate) fn init_cluster(&self) -> Result<()> {
+        let (layout, map, etcd) = (self.layout(), Map::of(self)?, self.etcd(None)?);
+        let relayers = self.remote_racks(&map, None)?.into_iter();
+        let relayers = relayers.map(|rack| Arc::new(rack) as Arc<dyn Relayer>).collect();
+        let racks = Racks::new(layout.clone(), relayers, Pool::Threads);
+        let registered = etcd.as_ref().map(|etcd| Map::fetch(etcd, self)).transpose()?.flatten();
+        let view = racks.view();
+        if registered.is_some() || view.reports().any(|node| node.epoch > Epoch::default()) {
+            let dir = self.dir.display();
+            return Err(Error::Refused(format!("{dir} is a volume already; mount it")));
+        }
+        require_every_rack(&view)?;
+        for (rack, relayer) in racks.relayers().iter().enumerate() {
+            let (nodes, seed) = (layout.rack_nodes(rack), NodeState::default());
+            let about = |error: crate::store::Error| error.about(format_args!("rack-{rack}"));
+            nodes
+                .iter()
+                .try_for_each(|node| relayer.adopt(node, node, &seed, true))
+                .map_err(about)?;
+            relayer.mend(nodes, &seed)?.into_iter().collect::<Result<(), _>>().map_err(about)?;
+        }
+        etcd.map_or(Ok(()), |etcd| map.register(&etcd, self))
+    }
+
+    /// Says in `rackfs.toml` where the racks are served from now on, and makes the certificates if
+    /// there are none. With no `etcd`, the present setting stays.
+    pub(crate) fn move_to_relays(&self, relays: &[Address], etcd: &[EtcdUrl]) -> Result<Self> {
+        let (map, flags) = (checked_map(self.layout(), relays)?, Flags::open(&self.dir)?);
+        if self.config.has_relays() {
+            let text = edited(&self.text, |file| describe(file, &map, etcd))?;
+            let moved = self.with_new_text(text)?;
+            // etcd comes first: running processes put its map back into the file.
+            moved.etcd(None)?.map_or(Ok(()), |etcd| map.register(&etcd, &moved))?;
+            return self.edit(|file| describe(file, &map, etcd));
+        }
+        let _host = flags.claim(Flag::Host)?.ok_or_else(|| {
+            let dir = self.dir.display();
+            Error::Refused(format!("{dir} is in use; unmount it and stop its repaird first"))
+        })?;
+        let text = edited(&self.text, |file| describe(file, &map, etcd))?;
+        let moved = self.with_new_text(text)?;
+        if !moved.has_authority() {
+            moved.make_certificates()?;
+        }
+        self.edit(|file| describe(file, &map, etcd))
+    }
+
+    /// Gives etcd the map in `rackfs.toml`, unless it has another.
+    pub(crate) fn register(&self) -> Result<()> {
+        let map = Map::of(self)?;
+        let etcd = self.etcd(None)?.ok_or_else(|| {
+            Error::Refused("the volume has no etcd; name one with `rackfs cluster move`".into())
+        })?;
+        match Map::fetch(&etcd, self)? {
+            None => map.register(&etcd, self),
+            Some(registered) if registered == map => Ok(()),
+            Some(registered) => Err(Error::Refused(format!(
+                "etcd has another map, {registered}; to change it, use `rackfs cluster move`"
+            ))),
+        }
+    }
+}
+
+fn checked_map(layout: &Layout, relays: &[Address]) -> Result<Map> {
+    let (racks, given) = (layout.racks(), relays.len());
+    if given != racks || relays.iter().map(Address::as_str).collect::<BTreeSet<_>>().len() < given {
+        return Err(Error::Refused(format!(
+            "the layout has {racks} racks; give --relays {racks} different addresses"
+        )));
+    }
+    Ok(Map { relays: relays.to_vec() })
+}
+
+fn require_every_rack(view: &View) -> Result<()> {
+    for (rack, survey) in view.surveys.iter().enumerate() {
+        let survey = survey.as_ref().map_err(|error| {
+            Error::Refused(format!("{error}; start every relay, and run this again"))
+        })?;
+        for slot in &survey.slots {
+            if let SlotState::Refused(error) = &slot.state {
+                return Err(error.clone().about(format_args!("rack-{rack}")).into());
+            }
+        }
+    }
+    Ok(())
+}
+
+fn edited(text: &str, change: impl FnOnce(&mut toml_edit::DocumentMut)) -> Result<String> {
+    let mut file = text.parse().map_err(|cause| Error::Refused(format!("{cause}")))?;
+    change(&mut file);
+    Ok(file.to_string())
+}
+
+fn describe(file: &mut toml_edit::DocumentMut, map: &Map, etcd: &[EtcdUrl]) {
+    map.write_in(file);
+    if !etcd.is_empty() {
+        let urls: toml_edit::Array = etcd.iter().map(ToString::to_string).collect();
+        file["cluster"].or_insert(toml_edit::table())["etcd"] = toml_edit::value(urls);
+    }
+}
