@@ -9,6 +9,7 @@ mod init;
 mod layout_args;
 mod logging;
 mod man;
+mod plan;
 mod relay;
 mod service;
 mod signals;
@@ -54,6 +55,7 @@ verbs! {
     Init => init,
     Relay => relay,
     Cluster => cluster,
+    Plan => plan,
     Completions => completions,
     Man => man,
 }
