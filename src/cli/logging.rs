@@ -27,7 +27,7 @@ pub(super) fn init() {
     let lines = tracing_subscriber::fmt::layer()
         .with_ansi(false)
         .log_internal_errors(false)
-        .with_writer(std::io::stderr)
+        .with_writer(|| super::progress::AboveBar)
         .event_format(Line { is_journal: is_journal() });
     // A program that embeds the command may have its own subscriber, which then stays.
     let _ = tracing_subscriber::registry().with(lines).with(targets).try_init();

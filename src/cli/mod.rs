@@ -2,6 +2,7 @@
 //!
 //! Results go to standard output. Progress, warnings and errors go to standard error.
 
+mod advice;
 mod cluster;
 mod completions;
 mod error;
@@ -10,9 +11,17 @@ mod layout_args;
 mod logging;
 mod man;
 mod plan;
+mod progress;
 mod relay;
+mod repair;
+mod repaird;
+mod repairing;
+mod replace;
+mod scrub;
 mod service;
 mod signals;
+mod status;
+mod words;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -53,6 +62,11 @@ macro_rules! verbs {
 
 verbs! {
     Init => init,
+    Status => status,
+    Repair => repair,
+    Scrub => scrub,
+    Repaird => repaird,
+    Replace => replace,
     Relay => relay,
     Cluster => cluster,
     Plan => plan,

@@ -9,6 +9,7 @@ use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
+use super::repair_config::{MetricsSection, RepairSection};
 use super::{Address, Error, cluster, config_file};
 use crate::code::Layout;
 use crate::store::{FORMAT, Label, VolumeId};
@@ -28,6 +29,9 @@ pub(crate) struct Config {
     rack: BTreeMap<String, Spanned<Rack>>,
     #[serde(default)]
     pub(super) cluster: cluster::Settings,
+    #[serde(default)]
+    pub(super) repair: RepairSection,
+    pub(super) metrics: Option<MetricsSection>,
 }
 
 #[derive(Debug, Deserialize)]

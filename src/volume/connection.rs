@@ -131,6 +131,16 @@ impl Connection {
         Ok(None)
     }
 
+    /// Whether a process on this machine is the repairer.
+    pub(crate) fn has_repairer(&self) -> bool {
+        self.flags.is_up(Flag::Repairer)
+    }
+
+    /// False only if no mount is running. One on another machine cannot be seen from here.
+    pub(crate) fn may_have_writer(&self) -> bool {
+        self.flags.is_up(Flag::Writer) || self.volume.config().has_relays()
+    }
+
     /// Runs `work` while no mount is running or can start. `None` if there is a mount, which may be
     /// this process, or if that cannot be known.
     pub(crate) fn without_writer<T>(&self, work: impl FnOnce() -> T) -> Option<T> {

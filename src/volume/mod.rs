@@ -13,6 +13,7 @@ mod error;
 mod flags;
 mod host;
 mod lease;
+mod repair_config;
 mod units;
 
 use std::path::{Path, PathBuf};
@@ -23,6 +24,7 @@ pub(crate) use self::config::Config;
 pub(crate) use self::connection::{Connection, Role};
 pub(crate) use self::error::{Error, Result};
 pub(crate) use self::lease::Lease;
+pub(crate) use self::repair_config::Limit;
 pub(crate) use self::units::{Duration, Size};
 use crate::code::Layout;
 use crate::store::{self, Label, OsDisk, RackSite};

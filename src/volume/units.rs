@@ -89,7 +89,7 @@ fn seconds_in(unit: &str) -> Option<f64> {
 }
 
 /// Reads a TOML string or number by way of its text.
-struct Quantity<T>(PhantomData<T>);
+pub(super) struct Quantity<T>(pub(super) PhantomData<T>);
 
 impl<T: FromStr<Err = String>> Visitor<'_> for Quantity<T> {
     type Value = T;

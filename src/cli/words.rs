@@ -1,0 +1,44 @@
+//! Figures as people read them, for the reports of repairs and scrubs.
+
+use std::time::Duration;
+
+use indicatif::{HumanBytes, HumanDuration};
+
+use crate::repair::{Rate, Work, now_seconds};
+
+/// "1 stripe", "2 stripes".
+pub(super) fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+pub(super) fn rate(rate: Rate) -> String {
+    rate.bytes_per_second().map_or("unlimited".into(), |bytes| format!("{}/s", HumanBytes(bytes)))
+}
+
+pub(super) fn duration(seconds: f64) -> HumanDuration {
+    HumanDuration(Duration::from_secs(seconds.ceil().min(1e10) as u64))
+}
+
+/// `time` is in seconds since 1970.
+pub(super) fn ago(time: u64) -> String {
+    format!("{} ago", duration(now_seconds().saturating_sub(time) as f64))
+}
+
+/// The traffic that was counted, beside what was only worked out.
+pub(super) fn traffic(work: &Work) -> String {
+    let per_byte = |bytes: u64| bytes as f64 / work.restored_bytes.max(1) as f64;
+    let (counted, conventional) = (work.cross_rack_bytes, work.conventional_bytes);
+    let mut text = format!(
+        "{} counted between racks ({:.2} per byte restored)",
+        HumanBytes(counted),
+        per_byte(counted)
+    );
+    if conventional > counted {
+        text += &format!(
+            ", {} less than a conventional plan would move ({:.2})",
+            HumanBytes(conventional - counted),
+            per_byte(conventional)
+        );
+    }
+    text
+}
