@@ -15,7 +15,7 @@ use super::MountOptions;
 use super::convert::{self, BLOCK_BYTES, errno, file_attr};
 use super::waiting::Waiting;
 use super::writeback::{WRITER, Writeback};
-use crate::fs::{self, Atime, NewInode, Seek, SetAttributes, SetXattr, WriteEffects};
+use crate::fs::{self, NewInode, Seek, SetAttributes, SetXattr, WriteEffects};
 use crate::meta::{Attributes, Ino, Kind, MAX_NAME_BYTES};
 
 /// Every change passes through this kernel, so what it has cached stays true.
@@ -85,7 +85,7 @@ impl Adapter {
     }
 
     fn accessed(&self, ino: INodeNo, is_directory: bool) {
-        if self.options.atime != Atime::Never && (self.options.directory_atime || !is_directory) {
+        if !self.options.read_only && (self.options.directory_atime || !is_directory) {
             self.fs.accessed(Ino(ino.0), self.options.atime);
         }
     }

@@ -1,8 +1,9 @@
 //! Translates between the filesystem's values and the kernel's. Errors become errno only here.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use fuser::{Errno, FileAttr, FileType, INodeNo, RenameFlags, Request, TimeOrNow};
+use parking_lot::Mutex;
 
 use crate::fs::{Allocate, Error, NewTime, Rename, Result, Stat};
 use crate::meta::{Kind, Time};
@@ -10,6 +11,7 @@ use crate::stripe;
 
 /// The unit of `statfs`, and the size that a directory reports.
 pub(super) const BLOCK_BYTES: u32 = 4096;
+const LOG_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) fn errno(error: Error) -> Errno {
     match error {
@@ -29,10 +31,19 @@ pub(super) fn errno(error: Error) -> Errno {
         Error::XattrsFull | Error::Stripe(stripe::Error::NoSpace) => Errno::ENOSPC,
         Error::Stripe(stripe::Error::ReadOnly { .. }) => Errno::EROFS,
         Error::Stripe(_) | Error::Load(_) => {
-            // EIO says nothing of the cause, so the log must.
-            tracing::error!("{error}");
+            log_cause(&error);
             Errno::EIO
         }
+    }
+}
+
+/// EIO says nothing of its cause, so the log must, but not for each page of a lost file.
+fn log_cause(error: &Error) {
+    static LOGGED: Mutex<Option<Instant>> = Mutex::new(None);
+    let mut logged = LOGGED.lock();
+    if logged.is_none_or(|at| at.elapsed() >= LOG_INTERVAL) {
+        *logged = Some(Instant::now());
+        tracing::error!("{error}");
     }
 }
 

@@ -200,3 +200,38 @@ fn read_ahead_fetches_what_a_sequential_reader_needs_and_nothing_for_others() {
     }
     assert!((700 * KIB..=bytes.len()).contains(&fetched_bytes), "{fetched_bytes}");
 }
+
+#[test]
+fn writers_and_readers_race_with_compaction_checkpoints_and_freeing() {
+    let mut sim = Sim::new(11);
+    let fs = open(&sim);
+    let churn = |seed: u64| {
+        let (mut rng, mut expected) = (fastrand::Rng::with_seed(seed), random_bytes(64 * KIB));
+        let ino = put(&fs, &seed.to_string(), &expected);
+        for round in 0..400 {
+            let (at, len) = (rng.usize(..44 * KIB), rng.usize(1..20 * KIB));
+            rng.fill(&mut expected[at..at + len]);
+            fs.write(ino, at as u64, &expected[at..at + len], Default::default()).unwrap();
+            assert!(fs.read(ino, 0, u32::MAX).unwrap() == expected);
+            if round % 8 == 0 {
+                fs.commit().unwrap();
+            }
+        }
+        (ino, expected)
+    };
+    let files: Vec<_> = std::thread::scope(|scope| {
+        let writers = [0, 1, 2].map(|seed| scope.spawn(move || churn(seed)));
+        while !writers.iter().all(|writer| writer.is_finished()) {
+            fs.reclaim_step(Pace::Quiet).unwrap();
+            fs.stripes.maintain().unwrap();
+        }
+        writers.into_iter().map(|writer| writer.join().unwrap()).collect()
+    });
+    fs.settle_down().unwrap();
+    fs.assert_no_leak();
+    sim.power_cut();
+    let fs = open(&sim);
+    for (ino, expected) in files {
+        assert!(fs.read(ino, 0, u32::MAX).unwrap() == expected);
+    }
+}

@@ -1,4 +1,4 @@
-//! The filesystem over a simulated volume, with no mount and no threads.
+//! The filesystem over a simulated volume, with no mount.
 
 mod cases;
 mod model;
