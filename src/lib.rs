@@ -10,6 +10,8 @@ mod fuse;
 mod meta;
 mod rack;
 mod repair;
+#[cfg(test)]
+mod simulation;
 mod store;
 mod stripe;
 mod volume;

@@ -39,6 +39,11 @@ impl Tables {
         self.inodes.get(&ino).map(|inode| &**inode)
     }
 
+    #[cfg(test)]
+    pub fn next_ino(&self) -> Ino {
+        Ino(self.next_ino)
+    }
+
     pub fn inode_count(&self) -> u64 {
         self.inodes.len() as u64
     }

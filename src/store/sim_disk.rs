@@ -15,6 +15,8 @@ use parking_lot::Mutex;
 use super::disk::{Dir, Disk, DiskSpace, File, FileStat, Location};
 
 const SECTOR_BYTES: usize = 128;
+/// Deleted files stay in memory, so a loop that writes for ever must be stopped before it has it all.
+const MAX_WRITTEN_BYTES: u64 = 1 << 30;
 
 #[derive(Clone, Default)]
 struct SimFile {
@@ -64,6 +66,7 @@ struct World {
     boot: u64,
     faults: Faults,
     total_bytes: u64,
+    written_bytes: u64,
 }
 
 impl World {
@@ -108,6 +111,7 @@ impl SimDisk {
             boot: 0,
             faults: Faults::default(),
             total_bytes,
+            written_bytes: 0,
         })))
     }
 
@@ -344,6 +348,8 @@ impl File for Handle {
             if bytes.len() as u64 > world.space().free_bytes {
                 return Err(io::ErrorKind::StorageFull.into());
             }
+            world.written_bytes += bytes.len() as u64;
+            assert!(world.written_bytes < MAX_WRITTEN_BYTES, "something writes without end");
             let fails = world.change_fails(&self.path);
             if fails {
                 bytes.truncate(world.rng.usize(..=bytes.len()));

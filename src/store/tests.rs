@@ -177,6 +177,17 @@ fn cleaning_keeps_a_damaged_block_until_it_is_replaced() {
 }
 
 #[test]
+fn cleaning_copies_one_of_a_blocks_duplicates_and_ends() {
+    let dir = filled(0);
+    let store = open(dir.path());
+    let node = store.node(0).unwrap();
+    (0..40).for_each(|_| node.put(&block(1, 0, BLOCK_BYTES)).unwrap());
+    node.sync().unwrap();
+    assert!(node.reclaim().unwrap() && !node.reclaim().unwrap());
+    assert_eq!(held(&store), [1]);
+}
+
+#[test]
 fn an_older_live_set_changes_nothing() {
     let dir = filled(3);
     let store = open(dir.path());

@@ -36,6 +36,10 @@ pub(crate) fn options() -> Options {
 }
 
 impl Filesystem {
+    pub(crate) fn next_ino(&self) -> Ino {
+        self.namespace.read().next_ino()
+    }
+
     /// Does all background work that is due, and has the racks delete what is dead.
     pub(crate) fn settle_down(&self) -> Result<()> {
         for _ in 0..10_000 {

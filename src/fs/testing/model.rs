@@ -85,6 +85,10 @@ impl Model {
         self.nodes.iter().filter(|(_, node)| wanted(node.kind)).map(|(&ino, _)| ino).collect()
     }
 
+    pub fn next_ino(&self) -> Ino {
+        Ino(self.next_ino)
+    }
+
     pub fn held(&self) -> Vec<Ino> {
         self.held.iter().copied().collect()
     }

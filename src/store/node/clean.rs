@@ -4,6 +4,8 @@
 //! and it is removed only when each record in it is dead by the node's durable live set, or has a
 //! durable copy elsewhere that was just written or just read.
 
+use std::collections::BTreeSet;
+
 use super::Node;
 use super::catalog::{Catalog, Segment};
 use crate::store::segment::{PREFIX_BYTES, Record, SegmentId};
@@ -14,43 +16,60 @@ const DEAD_PERCENT: u64 = 8;
 /// Every writer starts a new segment. This many small ones are left before they are merged.
 const MAX_SMALL_SEGMENTS: usize = 16;
 
+/// What came of trying to empty a segment.
+enum Emptied {
+    Done,
+    /// Some of it cannot be read, and may yet be needed.
+    Damaged(Error),
+    /// It has live records, and the node's writes are failing. A copy that fails leaves another
+    /// segment behind, so trying again and again would fill the disk.
+    Deferred,
+}
+
 impl Node {
     /// Cleans one segment if any is worth it, and says whether it tried.
     pub(crate) fn reclaim(&self) -> Result<bool> {
         let Some(_cleaning) = self.cleaning.try_lock() else { return Ok(false) };
-        let choice = choose(&self.catalog.read(), self.appender.segment_bytes);
+        let can_write = self.appender.last_error().is_none();
+        let choice = choose(&self.catalog.read(), self.appender.segment_bytes, can_write);
         let Some(id) = choice else { return Ok(false) };
         self.appender.retire(Some(id));
         self.sync()?;
-        match self.empty_segment(id) {
-            Ok(()) => {
+        let emptied = match self.empty_segment(id, can_write) {
+            Err(_) if self.appender.last_error().is_some() => Emptied::Deferred,
+            Err(error) if error.is_damage() => Emptied::Damaged(error),
+            outcome => outcome?,
+        };
+        let mut catalog = self.catalog.write();
+        if !catalog.segments().contains_key(&id) {
+            return Ok(true);
+        }
+        let segment = catalog.segment_mut(id);
+        match emptied {
+            Emptied::Done => {
                 // Forgotten first, so that a survey does not take the removal for damage.
-                self.catalog.write().remove_segment(id);
+                catalog.remove_segment(id);
+                drop(catalog);
                 self.caches.close_file(id);
                 let name = id.to_string();
                 self.dir.remove(&name).map_err(|cause| self.dir.failed("remove", &name, &cause))?;
             }
-            Err(error) if error.is_damage() => {
+            Emptied::Damaged(error) => {
                 tracing::debug!("{}: keeping segment {id}: {error}", self.name());
-                let mut catalog = self.catalog.write();
-                if catalog.segments().contains_key(&id) {
-                    let segment = catalog.segment_mut(id);
-                    segment.stuck_at = Some(segment.live_bytes);
-                }
+                segment.stuck_at = Some(segment.live_bytes);
             }
-            Err(error) => return Err(error),
+            Emptied::Deferred => segment.waits_for_writes = true,
         }
         Ok(true)
     }
 
-    fn empty_segment(&self, id: SegmentId) -> Result<()> {
+    fn empty_segment(&self, id: SegmentId, can_write: bool) -> Result<Emptied> {
         let state = self.state();
         let file = self.file(id)?;
-        let len =
-            file.stat().map_err(|cause| self.dir.failed("scan", &id.to_string(), &cause))?.len;
-        let scan = self.stamp.scan(&*file, len, false)?;
+        let stat = file.stat().map_err(|cause| self.dir.failed("scan", &id.to_string(), &cause))?;
+        let scan = self.stamp.scan(&*file, stat.len, false)?;
         if scan.unreadable {
-            return Err(Error::corrupt("parts of it cannot be read"));
+            return Ok(Emptied::Damaged(Error::corrupt("parts of it cannot be read")));
         }
         // A record that the catalog has and the scan missed must be found out now, not dropped.
         let mut records = self.catalog.read().records_in(id);
@@ -59,17 +78,17 @@ impl Node {
         records.dedup_by_key(|record| record.offset);
         records.retain(|record| !state.live.is_dead(record.stripe));
 
-        let mut copied = Vec::new();
+        let mut copied = BTreeSet::new();
         for record in &records {
-            if self.has_good_copy_outside(id, record) {
+            if copied.contains(&record.stripe) || self.has_good_copy_outside(id, record) {
                 continue;
             }
             match self.verify_record(id, record) {
-                Ok(block) => copied.push(self.put(&block).map(|()| record.stripe)?),
+                Ok(_) if !can_write => return Ok(Emptied::Deferred),
+                Ok(block) => _ = copied.insert(self.put(&block).map(|()| record.stripe)?),
+                Err(error) if !error.is_damage() => return Err(error),
                 // Its other pages may be needed, so it stays until a repair has replaced it.
-                Err(error) if self.relies_on(id, record) || !error.is_damage() => {
-                    return Err(error);
-                }
+                Err(error) if self.relies_on(id, record) => return Ok(Emptied::Damaged(error)),
                 Err(_) => {}
             }
         }
@@ -78,11 +97,8 @@ impl Node {
         let (state, catalog) = (self.state(), self.catalog.read());
         let moved =
             |stripe| catalog.get(stripe).is_some_and(|(now, copy)| now != id && !copy.damaged);
-        if copied.into_iter().all(|stripe| moved(stripe) || state.live.is_dead(stripe)) {
-            Ok(())
-        } else {
-            Err(Error::refused(format!("{} lost the copies of segment {id}", self.name())))
-        }
+        let is_safe = copied.into_iter().all(|stripe| moved(stripe) || state.live.is_dead(stripe));
+        Ok(if is_safe { Emptied::Done } else { Emptied::Deferred })
     }
 
     fn relies_on(&self, id: SegmentId, record: &Record) -> bool {
@@ -101,9 +117,9 @@ fn dead_bytes(segment: &Segment) -> u64 {
 }
 
 /// The segment whose cleaning gains most for the bytes copied, if the node has enough to gain.
-fn choose(catalog: &Catalog, segment_bytes: u64) -> Option<SegmentId> {
+fn choose(catalog: &Catalog, segment_bytes: u64, can_write: bool) -> Option<SegmentId> {
     let movable = || {
-        let segments = catalog.segments().iter();
+        let segments = catalog.segments().iter().filter(|(_, s)| can_write || !s.waits_for_writes);
         segments.filter(|(_, segment)| segment.stuck_at.is_none_or(|at| segment.live_bytes < at))
     };
     if let Some((id, _)) = movable().find(|(_, segment)| segment.closed && segment.live_bytes == 0)

@@ -60,6 +60,19 @@ fn freed_stripes_leave_the_disk_and_the_others_stay() {
 }
 
 #[test]
+fn cleaning_a_node_whose_syncs_fail_comes_to_an_end() {
+    let sim = Sim::new(1);
+    let stripes = started(&sim);
+    let flaky = vec![sim.node_path(0)];
+    sim.disk.faults(|faults| (faults.flaky, faults.failure_rate) = (flaky, 0.3));
+    for seed in 0..20 {
+        write(&stripes, &random_bytes(seed, 100_000));
+        maintain(&stripes);
+    }
+    assert!(sim.disk.used_bytes() < 5 << 20, "{} bytes for 2 MB", sim.disk.used_bytes());
+}
+
+#[test]
 fn nothing_is_deleted_before_the_user_has_named_its_stripes() {
     let mut sim = Sim::new(1);
     let data = random_bytes(1, 100_000);
