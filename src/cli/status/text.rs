@@ -104,7 +104,7 @@ fn survives(report: &Report<'_>) -> Vec<String> {
     let mut facts = match (nodes, racks) {
         _ if health.state == State::Lost => vec![],
         (0, _) => vec!["no further failure".into()],
-        (_, 0) => vec![format!("the loss of any {}, but not of every rack", count(nodes, more))],
+        (_, 0) => vec![format!("the loss of any {}, but not of a whole rack", count(nodes, more))],
         _ => {
             vec![format!("the loss of any {}, or any {}", count(nodes, more), count(racks, "rack"))]
         }
