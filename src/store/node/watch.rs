@@ -47,8 +47,10 @@ impl Node {
             }
         }
         listings.into_keys().for_each(|gone| self.catalog.write().touch(gone));
-        if scanned_any {
-            synced(self.dir.sync()).map_err(|cause| self.dir.failed("sync", "", &cause))?;
+        // A dead writer's file names may be in the cache only. A node that cannot sync them is
+        // still good to read from, and fails its next write in the same way.
+        if scanned_any && let Err(cause) = self.dir.sync() {
+            tracing::warn!("{}: {}", self.name(), self.dir.failed("sync", "", &cause));
         }
         Ok(())
     }
@@ -127,13 +129,5 @@ impl Node {
                 tracing::warn!("{}: segment {id} was {how}; {lost} blocks are gone", self.name());
             }
         }
-    }
-}
-
-/// On a read-only filesystem there is nothing left to sync.
-fn synced(outcome: io::Result<()>) -> io::Result<()> {
-    match outcome {
-        Err(cause) if matches!(cause.raw_os_error(), Some(libc::EROFS | libc::EINVAL)) => Ok(()),
-        other => other,
     }
 }
