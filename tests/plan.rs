@@ -92,7 +92,7 @@ fn a_sampled_figure_says_so() {
 #[test]
 fn bad_arguments_are_a_usage_error_with_the_remedy() {
     for (arguments, remedy) in [
-        ("--nodes 7", "use 6 or 8 nodes per rack"),
+        ("--nodes 7", "use racks of 6 or 8"),
         ("--data 10", "use at most 9 data nodes"),
         ("--racks 16 --nodes 2 --code layered", "use the rs code"),
         ("--lost 0", "each from 1 to 3"),

@@ -59,7 +59,7 @@ impl Shape {
             let nearest: Vec<_> = below.into_iter().chain(above).map(usize::to_string).collect();
             let nearest = nearest.join(" or ");
             return refuse(format!(
-                "there is no code for racks of {size} nodes; use {nearest} nodes per rack"
+                "there is no code for racks of {size} nodes; use racks of {nearest}"
             ));
         }
         let most = good::most_racks(size);

@@ -15,30 +15,47 @@ pub(super) struct Moments<'a> {
     pub(super) known: Vec<(usize, Sum)>,
 }
 
+/// The schemes found so far for the columns of one lane, by dimension, lost rack and helpers.
+/// Most of a lane's columns ask for the same ones.
+#[derive(Default)]
+pub(super) struct Schemes(BTreeMap<(usize, usize, Vec<usize>), Scheme>);
+
+impl Schemes {
+    pub(super) fn cheapest(&mut self, column: &Column, target: usize, helpers: &[usize]) -> Scheme {
+        let known = self.0.entry((column.dimension, target, helpers.to_vec()));
+        known.or_insert_with(|| scheme::cheapest(column, target, helpers)).clone()
+    }
+}
+
 /// By lane, the symbols of the `erased` racks, as each of them computes its own. At least as many
-/// racks as the dimension must know theirs.
+/// racks as the dimension must know theirs. Traces are used only if given `schemes`.
 pub(super) fn repair(
     circuit: &mut Circuit,
     lanes: &[Moments],
     erased: &[usize],
-    use_traces: bool,
+    schemes: Option<&mut Schemes>,
 ) -> Vec<Vec<Sum>> {
     let Moments { column, known } = &lanes[0];
     let lanes_gain = column.dimension > 1 && known.len() >= column.dimension + lanes.len() - 1;
-    match (lanes, erased) {
+    match (lanes, erased, schemes) {
         // A code of dimension 0 has only zeros.
         _ if column.dimension == 0 => vec![vec![Sum::default(); erased.len()]; lanes.len()],
-        ([lane], _) if use_traces => vec![cheapest(circuit, lane, erased)],
-        ([_, _, ..], &[rack]) if lanes_gain => lane_sums(circuit, lanes, rack),
+        ([lane], _, Some(schemes)) => vec![cheapest(circuit, lane, erased, schemes)],
+        ([_, _, ..], &[rack], _) if lanes_gain => lane_sums(circuit, lanes, rack),
         _ => lanes.iter().map(|lane| centralized(circuit, lane, erased)).collect(),
     }
 }
 
-fn cheapest(circuit: &mut Circuit, lane: &Moments, erased: &[usize]) -> Vec<Sum> {
+fn cheapest(
+    circuit: &mut Circuit,
+    lane: &Moments,
+    erased: &[usize],
+    found: &mut Schemes,
+) -> Vec<Sum> {
     let centralized_bits = 8 * (lane.column.dimension + erased.len() - 1);
-    let schemes = serial_schemes(lane, erased, centralized_bits);
+    let schemes = serial_schemes(lane, erased, found, centralized_bits);
     let bits = schemes.as_ref().map_or(centralized_bits, |all| all.iter().map(Scheme::bits).sum());
-    match (Exchange::search(lane, erased, bits), schemes) {
+    match (Exchange::search(lane, erased, found, bits), schemes) {
         (Some(exchange), _) => exchange.run(circuit, lane, erased),
         (None, Some(schemes)) => serial(circuit, lane, erased, &schemes),
         (None, None) => centralized(circuit, lane, erased),
@@ -46,11 +63,16 @@ fn cheapest(circuit: &mut Circuit, lane: &Moments, erased: &[usize]) -> Vec<Sum>
 }
 
 /// A scheme for each erased rack in turn, if together they cost less than `bits_to_beat`.
-fn serial_schemes(lane: &Moments, erased: &[usize], bits_to_beat: usize) -> Option<Vec<Scheme>> {
+fn serial_schemes(
+    lane: &Moments,
+    erased: &[usize],
+    found: &mut Schemes,
+    bits_to_beat: usize,
+) -> Option<Vec<Scheme>> {
     let mut helpers: Vec<usize> = lane.known.iter().map(|&(rack, _)| rack).collect();
     let mut bits = 0;
     let next = |&rack: &usize| {
-        let scheme = scheme::cheapest(&lane.column, rack, &helpers);
+        let scheme = found.cheapest(&lane.column, rack, &helpers);
         helpers.push(rack);
         bits += scheme.bits();
         (bits < bits_to_beat).then_some(scheme)

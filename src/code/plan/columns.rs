@@ -7,7 +7,7 @@
 
 use super::Loss;
 use super::circuit::{Circuit, Sum};
-use super::column::{self, Moments};
+use super::column::{self, Moments, Schemes};
 use crate::code::NodeSet;
 use crate::code::field::Gf;
 use crate::code::lane::Lane;
@@ -43,6 +43,7 @@ pub(super) fn circuit(
     let mut states: Vec<LaneState> = lanes.iter().enumerate().map(state).collect();
 
     let mut circuit = Circuit::default();
+    let mut schemes = traces.then(Schemes::default);
     let mut moment = 0;
     while !waiting.is_empty() {
         let degrees = (layout.nodes() - layout.data()).checked_sub(dropped.len() + moment)?;
@@ -57,7 +58,7 @@ pub(super) fn circuit(
                 known: ready.iter().map(|&rack| (rack, state.moment(kept(rack), moment))).collect(),
             })
             .collect();
-        let found = column::repair(&mut circuit, &columns, &waiting, traces);
+        let found = column::repair(&mut circuit, &columns, &waiting, schemes.as_mut());
         moment += 1;
         for (state, found) in states.iter_mut().zip(found) {
             for (&rack, sum) in waiting.iter().zip(found) {

@@ -9,12 +9,12 @@
 //! byte times that rack's symbol.
 
 use super::circuit::{Circuit, Sum};
-use super::column::{Moments, collect_traces};
+use super::column::{Moments, Schemes, collect_traces};
 use crate::code::bits::{Span, compose, invert, linear};
 use crate::code::draws::Draws;
 use crate::code::field::{Gf, UNITS};
 use crate::code::kernel::BitMatrix;
-use crate::code::scheme::{self, Checks, Scheme, traces};
+use crate::code::scheme::{Checks, Scheme, traces};
 
 /// The most choices of scales that are tried: enough to meet nearly all for two racks.
 const TRIES: usize = 1024;
@@ -36,14 +36,19 @@ struct Payment {
 
 impl Exchange {
     /// An exchange that costs less than `bits_to_beat`, if one is found.
-    pub(super) fn search(lane: &Moments, erased: &[usize], bits_to_beat: usize) -> Option<Self> {
+    pub(super) fn search(
+        lane: &Moments,
+        erased: &[usize],
+        found: &mut Schemes,
+        bits_to_beat: usize,
+    ) -> Option<Self> {
         if !(2..=3).contains(&erased.len()) {
             return None;
         }
         let scheme = |&rack: &usize| {
             let others = erased.iter().copied().filter(|&other| other != rack);
             let helpers: Vec<usize> = lane.known.iter().map(|(at, _)| *at).chain(others).collect();
-            scheme::cheapest(&lane.column, rack, &helpers)
+            found.cheapest(&lane.column, rack, &helpers)
         };
         let schemes: Vec<Scheme> = erased.iter().map(scheme).collect();
         if schemes.iter().map(Scheme::bits).sum::<usize>() >= bits_to_beat {

@@ -30,6 +30,7 @@ pub(super) struct Column<'a> {
 pub(super) type Checks = [Gf; 8];
 
 /// A way to repair one rack's symbol.
+#[derive(Clone)]
 pub(super) struct Scheme {
     pub(super) name: &'static str,
     /// The checks at the lost rack.

@@ -12,9 +12,9 @@ fn an_impossible_layout_is_refused_with_its_remedy() {
     let layered = Some(Family::Layered);
     for ((racks, size, data, family), remedy) in [
         ((1, 3, 2, None), "at least 2 racks"),
-        ((4, 7, 8, None), "use 6 or 8 nodes per rack"),
-        ((4, 0, 8, None), "use 1 nodes per rack"),
-        ((4, usize::MAX, 8, None), "use 16 nodes per rack"),
+        ((4, 7, 8, None), "use racks of 6 or 8"),
+        ((4, 0, 8, None), "use racks of 1"),
+        ((4, usize::MAX, 8, None), "use racks of 16"),
         ((22, 6, 8, None), "at most 21 racks"),
         ((usize::MAX, 16, 8, None), "at most 16 racks"),
         ((4, 3, 0, None), "from 1 to 9 data nodes"),
