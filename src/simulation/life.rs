@@ -11,7 +11,7 @@ use crate::repair::{self, Repairer, State, Writer};
 use crate::stripe::Stripes;
 use crate::stripe::testing::Sim;
 
-const MOUNTS: usize = 8;
+const MOUNTS: usize = 4;
 const MAX_STEPS: usize = 120;
 
 /// What broke a promise.
