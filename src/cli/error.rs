@@ -1,7 +1,7 @@
 //! How a verb ends: its exit status and, if it failed, one message that gives cause and remedy.
 
 use crate::code::LayoutError;
-use crate::{store, stripe, volume};
+use crate::{fs, fuse, meta, store, stripe, volume};
 
 pub(super) type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -61,5 +61,20 @@ impl From<volume::Error> for Error {
             volume::Error::Stripe(error) => error.into(),
             error => Self::failed(error),
         }
+    }
+}
+
+impl From<fs::Error> for Error {
+    fn from(error: fs::Error) -> Self {
+        match error {
+            fs::Error::Stripe(error) | fs::Error::Load(meta::Error::Stripe(error)) => error.into(),
+            error => Self::failed(error),
+        }
+    }
+}
+
+impl From<fuse::Error> for Error {
+    fn from(error: fuse::Error) -> Self {
+        Self::failed(error)
     }
 }

@@ -3,6 +3,7 @@
 //! Results go to standard output. Progress, warnings and errors go to standard error.
 
 mod advice;
+mod background;
 mod cluster;
 mod completions;
 mod error;
@@ -10,6 +11,9 @@ mod init;
 mod layout_args;
 mod logging;
 mod man;
+mod mount;
+mod mount_helper;
+mod mount_point;
 mod plan;
 mod progress;
 mod relay;
@@ -21,6 +25,7 @@ mod scrub;
 mod service;
 mod signals;
 mod status;
+mod umount;
 mod words;
 
 use std::io::{self, Write};
@@ -62,6 +67,8 @@ macro_rules! verbs {
 
 verbs! {
     Init => init,
+    Mount => mount,
+    Umount => umount,
     Status => status,
     Repair => repair,
     Scrub => scrub,
@@ -76,10 +83,10 @@ verbs! {
 
 /// Runs the `rackfs` command with this process's arguments.
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let verb = mount_helper::parse().map_or_else(|| Cli::parse().verb, Verb::Mount);
     logging::init();
     raise_descriptor_limit();
-    let exit = cli.verb.run().unwrap_or_else(|error| {
+    let exit = verb.run().unwrap_or_else(|error| {
         // With standard error closed, the exit status is all that is left to say.
         let _ = writeln!(io::stderr(), "rackfs: {error}");
         error.exit

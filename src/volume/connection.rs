@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use super::flags::{Flag, Flags, Raised};
 use super::host::Hosting;
 use super::lease::{Arbiter, Duty, Rank};
-use super::{Lease, Result, Volume};
+use super::{Grant, Lease, Result, Volume};
 use crate::rack::{Pool, Racks, Relayer};
 use crate::stripe;
 
@@ -109,6 +109,16 @@ impl Connection {
 
     fn try_take(&self, duty: Duty) -> Result<Option<Lease>> {
         Lease::try_take(duty, &self.flags, self.arbiter.as_deref())
+    }
+
+    /// Whether mounts on other machines take turns with this one, by [`Connection::try_writer`].
+    pub(crate) fn has_arbiter(&self) -> bool {
+        self.arbiter.is_some()
+    }
+
+    /// For a mount: becomes the writer among machines, if there is an arbiter and no other writer.
+    pub(crate) fn try_writer(&self) -> Result<Option<Box<dyn Grant>>> {
+        self.arbiter.as_ref().map_or(Ok(None), |arbiter| arbiter.try_take(Duty::Writer))
     }
 
     /// Becomes the one repairer, unless another is at work or a higher rank wants to be.

@@ -12,6 +12,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use super::lease::Rank;
+use super::places::Place;
 use super::{Error, Result};
 
 /// Linux has no process id above 2²².
@@ -38,6 +39,10 @@ pub(super) enum Flag {
     WantsRepair(Rank),
     /// Is changing `rackfs.toml`.
     Editor,
+    /// Serves the racks on a socket in this place.
+    Listening(Place),
+    /// Answers the kernel for a mount.
+    Mounted,
     /// Answers the kernel for the mount with this minor device number.
     Serving(u32),
     /// Waits to hear how the mount with this process id ends.
@@ -46,6 +51,8 @@ pub(super) enum Flag {
     Closing(u32),
     /// The mount with this process id has made everything durable and released the racks.
     Durable(u32),
+    /// The mount with this process id has ended without that.
+    Failed(u32),
     /// Is the relay of this rack.
     Relay(u32),
 }
@@ -63,6 +70,9 @@ impl Flag {
             Self::Watching(pid) => (8, pid),
             Self::Closing(pid) => (9, pid),
             Self::Durable(pid) => (10, pid),
+            Self::Listening(place) => (11, place as u32),
+            Self::Mounted => (12, 0),
+            Self::Failed(pid) => (13, pid),
             Self::Relay(rack) => (32, rack),
         };
         ((number | modifier) << KEY_BITS | (i64::from(key) % (1 << KEY_BITS))) << PID_BITS

@@ -1,0 +1,265 @@
+//! `rackfs mount`: checks all that it can before it changes anything, serves until the unmount or
+//! a signal, and then makes everything durable.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::background::{self, Log, Started};
+use super::repairing::{POLL, RepairLoop};
+use super::{Error, Exit, Result, Stop, init, mount_point, print, service};
+use crate::code::Layout;
+use crate::fs::{self, Filesystem};
+use crate::fuse::{self, MountOptions};
+use crate::stripe::{self, Stripes};
+use crate::volume::{self, Connection, Grant, MountEntry, Role, Tenancy, Volume};
+
+/// After a signal, how long programs may go on using the files that they have open.
+const LINGER: Duration = Duration::from_secs(5);
+/// Longer than the lease of a writer on another machine outlives its process.
+const LAPSE_WAIT: Duration = Duration::from_secs(20);
+const WRITER_POLL: Duration = Duration::from_millis(500);
+const NO_REPAIR: &str = "no-repair";
+
+/// Mount a volume
+#[derive(clap::Args, Default)]
+pub(super) struct Args {
+    /// The volume's directory
+    pub(super) volume: PathBuf,
+    /// The directory on which its files appear
+    pub(super) mountpoint: PathBuf,
+    /// First create a default volume and the mount point, where there are none
+    #[arg(long)]
+    pub(super) init: bool,
+    /// Stay in the foreground, and log to standard error
+    #[arg(long)]
+    pub(super) foreground: bool,
+    /// Restore nothing and recreate no directory; leave that to `repair` or `repaird`
+    #[arg(long)]
+    pub(super) no_repair: bool,
+    /// If the volume is mounted elsewhere, wait and take over when that mount ends
+    #[arg(long)]
+    pub(super) standby: bool,
+    /// Mount options, separated by commas: ro, allow_other, noatime and so on
+    #[arg(short, value_name = "OPTIONS")]
+    pub(super) options: Vec<String>,
+    /// This is the background process.
+    #[arg(long, hide = true)]
+    pub(super) detached: bool,
+    #[arg(skip)]
+    pub(super) fake: bool,
+    #[arg(skip)]
+    pub(super) quiet: bool,
+}
+
+pub(super) fn run(mut args: Args) -> Result<Exit> {
+    if args.detached {
+        background::close_inherited_files();
+    }
+    let options = args.options.join(",");
+    let (own, others): (Vec<_>, Vec<_>) = options.split(',').partition(|o| o.trim() == NO_REPAIR);
+    let options: MountOptions = others.join(",").parse().map_err(Error::usage)?;
+    args.no_repair |= !own.is_empty() || options.read_only;
+    if args.fake {
+        return Ok(Exit::Done);
+    }
+    if args.foreground || args.detached {
+        return mount(&args, options).map(|()| Exit::Done);
+    }
+    match background::start(args.for_background())? {
+        Started::Ended(exit) => Ok(exit),
+        Started::Running { .. } if args.quiet => Ok(Exit::Done),
+        Started::Running { log } => {
+            let (volume, mount_point) = (args.volume.display(), args.mountpoint.display());
+            print(format_args!("Mounted {volume} on {mount_point}. Its log is {log}."))?;
+            Ok(Exit::Done)
+        }
+    }
+}
+
+impl Args {
+    fn for_background(&self) -> Vec<OsString> {
+        let switches =
+            [(self.init, "--init"), (self.no_repair, "--no-repair"), (self.standby, "--standby")];
+        let switches = switches.into_iter().filter_map(|(is_on, switch)| is_on.then_some(switch));
+        let words = ["mount", "--detached"].into_iter().chain(switches).map(OsString::from);
+        let options = self.options.iter().map(|options| format!("-o={options}").into());
+        let paths = ["--".into(), self.volume.clone().into(), self.mountpoint.clone().into()];
+        words.chain(options).chain(paths).collect()
+    }
+}
+
+fn mount(args: &Args, mut options: MountOptions) -> Result<()> {
+    fuse::check_device()?;
+    let mount_point = mount_point::resolve(&args.mountpoint)?;
+    let volume = open_volume(args, &mount_point)?;
+    let stop = Stop::on_signals()?;
+    let stopped = || Error::failed("stopped before the volume was mounted");
+    let tenancy = Tenancy::begin(&volume, args.standby, || stop.is_requested())?;
+    let mut tenancy = tenancy.ok_or_else(stopped)?;
+    mount_point::prepare(&mount_point, args.init)?;
+
+    let connection = volume.connect(Role::Mount)?;
+    let mut writer = None;
+    if connection.has_arbiter() && !options.read_only {
+        writer = Some(await_writer(&connection, args.standby, &stop)?.ok_or_else(stopped)?);
+    }
+    let fs = open_filesystem(&connection, options.read_only)?;
+    if !args.no_repair {
+        connection.restore_config();
+    }
+    options.source = MountEntry::source(volume.dir());
+    let mut session = Session { fs, writer, connection: Arc::new(connection), stop };
+    let served = session.serve(args, &options, &mount_point, &mut tenancy);
+    service::stopping();
+    let closed = tenancy.end(move || {
+        let closed = session.fs.close();
+        drop(session);
+        closed
+    });
+    served?;
+    closed.map_err(|cause| {
+        let error = Error::from(cause);
+        Error::new(error.exit, format!("the last commit failed: {error}"))
+    })?;
+    tracing::info!("unmounted {}", mount_point.display());
+    Ok(())
+}
+
+fn open_volume(args: &Args, mount_point: &Path) -> Result<Volume> {
+    mount_point::require_apart(mount_point, &args.volume)?;
+    let volume = match Volume::open(&args.volume) {
+        Err(volume::Error::NoVolume { .. }) if args.init => {
+            mount_point::prepare(mount_point, true)?;
+            let volume = Volume::create(&args.volume, &Layout::default(), &[])?;
+            tracing::info!(
+                "created {}: {}",
+                args.volume.display(),
+                init::describe(volume.layout())
+            );
+            init::warn_of_shared_disks(&volume, true);
+            volume
+        }
+        opened => opened?,
+    };
+    let layout = volume.layout();
+    (0..layout.nodes())
+        .filter(|&node| volume.config().relay(layout.rack_of(node)).is_none())
+        .try_for_each(|node| mount_point::require_apart(mount_point, &volume.node_path(node)))?;
+    Ok(volume)
+}
+
+/// Becomes the one writer among machines. `None` if a signal came first.
+fn await_writer(
+    connection: &Connection,
+    standby: bool,
+    stop: &Stop,
+) -> Result<Option<Box<dyn Grant>>> {
+    let (start, mut has_said) = (Instant::now(), false);
+    loop {
+        match connection.try_writer() {
+            Ok(Some(grant)) => return Ok(Some(grant)),
+            Err(error) if !standby => return Err(error.into()),
+            Ok(None) if !standby && start.elapsed() > LAPSE_WAIT => {
+                return Err(Error::failed(
+                    "the volume is already mounted on another machine; unmount it there, or wait \
+                     for that with --standby",
+                ));
+            }
+            _ if std::mem::replace(&mut has_said, true) => {}
+            Ok(None) => tracing::info!("another mount is the writer; waiting for it to end"),
+            Err(error) => tracing::warn!("{error}"),
+        }
+        if stop.wait(WRITER_POLL) {
+            return Ok(None);
+        }
+    }
+}
+
+fn open_filesystem(connection: &Connection, read_only: bool) -> Result<Arc<Filesystem>> {
+    let racks = connection.racks();
+    let stripes =
+        Stripes::open(racks.clone(), stripe::Options { read_only, ..Default::default() })?;
+    let fs = Filesystem::open(stripes, fs::Options::default())?;
+    let (layout, view) = (racks.layout(), racks.view());
+    let missing = layout.all_nodes() - view.online;
+    match fs.writable() {
+        Err(error) if !read_only => tracing::warn!("{error}"),
+        _ if missing.is_empty() => {}
+        _ => tracing::warn!("the volume is degraded; it lacks {}", view.describe(layout, missing)),
+    }
+    Ok(fs)
+}
+
+/// An open filesystem, and what it rests on.
+struct Session {
+    fs: Arc<Filesystem>,
+    writer: Option<Box<dyn Grant>>,
+    connection: Arc<Connection>,
+    stop: Stop,
+}
+
+impl Session {
+    /// Mounts, and returns when the mount has ended.
+    fn serve(
+        &mut self,
+        args: &Args,
+        options: &MountOptions,
+        mount_point: &Path,
+        tenancy: &mut Tenancy,
+    ) -> Result<()> {
+        let no_thread = |cause| Error::failed(format!("cannot start a thread: {cause}"));
+        if args.init {
+            std::fs::create_dir_all(mount_point)
+                .map_err(volume::Error::io("create", mount_point))?;
+        }
+        self.fs.start_background().map_err(no_thread)?;
+        let mount = fuse::mount(self.fs.clone(), mount_point, options)?;
+        tenancy.serve(mount_point)?;
+        let volume = self.connection.volume();
+        let log = args.detached.then(|| Log::detach(volume)).transpose()?;
+        let status = format!("mounted {} on {}", volume.dir().display(), mount_point.display());
+        service::ready(&status);
+        tracing::info!("{status}");
+
+        let repair = (!args.no_repair).then(|| RepairLoop::new(self.connection.clone()));
+        self.attend(&mount, log.as_ref(), repair)
+    }
+
+    /// Waits for the unmount, or for a signal and then unmounts.
+    fn attend(
+        &mut self,
+        mount: &fuse::Mount,
+        log: Option<&Log>,
+        mut repair: Option<RepairLoop>,
+    ) -> Result<()> {
+        while !self.stop.is_requested() {
+            repair.iter_mut().for_each(RepairLoop::attend);
+            if mount.wait(POLL)? {
+                return Ok(());
+            }
+            // This takes the locks that every request needs, so a deadlock starves the watchdog.
+            self.fs.capacity();
+            service::alive();
+            log.inspect(|log| log.rotate());
+            self.renew_writer();
+        }
+        service::stopping();
+        mount.unmount()?;
+        if !mount.wait(LINGER)? {
+            tracing::warn!("programs still have files open; their next use of them will fail");
+        }
+        Ok(())
+    }
+
+    /// A lease that lapsed with nobody taking over, as when its arbiter was away, is taken again.
+    fn renew_writer(&mut self) {
+        if self.writer.as_ref().is_some_and(|grant| !grant.stands())
+            && !matches!(self.fs.writable(), Err(fs::Error::Stripe(stripe::Error::Fenced)))
+            && let Ok(Some(grant)) = self.connection.try_writer()
+        {
+            self.writer = Some(grant);
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! The relayer of a local rack, whichever process has it open at the moment.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::host::Switch;
+use crate::code::NodeSet;
+use crate::rack::{BlockRange, Job, NodeResults, Rebuilt, Relayer, Share, Survey, Synced};
+use crate::store::{
+    Block, Checked, Epoch, Inventory, LiveSet, Manifest, NodeState, Result, StripeId,
+};
+
+pub(super) struct Switched {
+    pub(super) switch: Arc<Switch>,
+    pub(super) rack: usize,
+}
+
+macro_rules! forward {
+    ($($name:ident($($argument:ident: $kind:ty),*) -> $outcome:ty;)*) => {$(
+        fn $name(&self, $($argument: $kind),*) -> $outcome {
+            self.switch.call(self.rack, |relayer| relayer.$name($($argument),*))
+        }
+    )*};
+}
+
+impl Relayer for Switched {
+    forward! {
+        survey() -> Result<Survey>;
+        inventory(node: usize) -> Result<Inventory>;
+        live_set(node: usize) -> Result<LiveSet>;
+        lengths(node: usize, after: StripeId, limit: usize) -> Result<Vec<(StripeId, u32)>>;
+        manifest(node: usize, stripe: StripeId) -> Result<Arc<Manifest>>;
+        read(stripe: StripeId, ranges: &[BlockRange]) -> Result<Vec<Result<Bytes>>>;
+        fence(nodes: NodeSet, epoch: Epoch) -> Result<NodeResults>;
+        put(epoch: Option<Epoch>, blocks: &[Block]) -> Result<Vec<Result<()>>>;
+        sync(epoch: Option<Epoch>, nodes: NodeSet, stripes: &[StripeId])
+            -> Result<NodeResults<Synced>>;
+        publish(epoch: Epoch, nodes: NodeSet, live: &LiveSet) -> Result<NodeResults>;
+        reclaim(nodes: NodeSet) -> Result<bool>;
+        adopt(slot: usize, node: usize, seed: &NodeState, replace: bool) -> Result<()>;
+        mend(nodes: NodeSet, seed: &NodeState) -> Result<NodeResults>;
+        verify(node: usize, after: StripeId, budget_bytes: u64) -> Result<Checked>;
+        note(name: &str) -> Result<Option<Vec<u8>>>;
+        set_note(name: &str, note: &[u8]) -> Result<()>;
+        receive(job: &Job, rack: usize, round: usize) -> Result<()>;
+        share(job: &Job, message: usize, with_manifests: bool) -> Result<Vec<Result<Share>>>;
+        rebuild(job: &Job, rack: usize) -> Result<Rebuilt>;
+    }
+}
