@@ -49,6 +49,9 @@ impl Filesystem {
         if self.writable().is_err() {
             return Ok(false);
         }
+        // Copies that are made while nodes are out are weaker than what they replace.
+        let pace =
+            if pace == Pace::Quiet && self.stripes.is_degraded() { Pace::Busy } else { pace };
         let released = self.release_dead_stripes()?;
         // Each makes room for the other, so one that finds the volume full must not stop both.
         let checkpointed = self.checkpoint_if_due(pace);

@@ -125,8 +125,9 @@ impl Census {
 
     /// The state that a node made now starts with.
     pub(crate) fn seed(&self) -> NodeState {
-        let epoch = self.view.reports().map(|report| report.epoch).max().unwrap_or_default();
-        NodeState { epoch, born: self.tip.max(self.live.horizon), live: self.live.clone() }
+        let born = self.tip.max(self.live.horizon);
+        let epoch = self.view.reports().map(|report| report.epoch).fold(born.epoch(), Ord::max);
+        NodeState { epoch, born, live: self.live.clone() }
     }
 }
 

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use super::order::by_urgency;
 use super::rebuild::Slice;
 use super::{Census, Condition, Health, Repairer, State, Work};
+use crate::code::NodeSet;
 use crate::stripe::{self, Error, Result};
 
 /// A pass ends after this many rounds that did all they found, even if each finds more.
@@ -100,9 +101,13 @@ impl Repairer {
         }
         let has_writer = self.writer.may_be_held();
         // A disk that is full of dead blocks has no room for those that it lacks.
-        let full = self.setbacks.unwritable.keys().copied().collect();
-        if !has_writer && self.reclaim(full) {
-            self.setbacks.unwritable.clear();
+        let unwritable: NodeSet = self.setbacks.unwritable.keys().copied().collect();
+        let full = unwritable - self.setbacks.cleaned;
+        if !has_writer && !full.is_empty() {
+            if !self.reclaim(full) {
+                self.setbacks.cleaned |= full;
+                self.setbacks.unwritable.retain(|&node, _| !full.contains(node));
+            }
             return Round::Worked(Slice::Unfinished);
         }
         let mut patterns = by_urgency(&census.groups, self.targets());

@@ -18,6 +18,9 @@ pub(super) struct Setbacks {
     hopeless: BTreeMap<Pattern, StripeSet>,
     /// Nodes that take no writes, with the reason.
     pub(super) unwritable: BTreeMap<usize, String>,
+    /// Nodes that were cleaned and tried again. A failed write leaves something to clean, so only
+    /// once.
+    pub(super) cleaned: NodeSet,
     /// Nodes that spoil a repair although their inventory is in order.
     pub(super) distrusted: NodeSet,
 }

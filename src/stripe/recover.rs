@@ -88,7 +88,7 @@ impl Stripes {
         let mut chain = read_chain(&racks, head)?;
 
         let may_write = !options.read_only && evidence.nodes().len() >= write_quorum(layout);
-        let fenced = if may_write { fence(&racks)? } else { None };
+        let fenced = if may_write { fence(&racks, &evidence)? } else { None };
         let epoch = fenced.as_ref().map(|(epoch, _)| *epoch);
         if let Some((_, last_word)) = fenced {
             // Until the fence, an earlier writer may have been at work.
@@ -146,6 +146,11 @@ impl Stripes {
         Err(Error::ReadOnly { reason })
     }
 
+    /// Whether what is written now misses some nodes.
+    pub(crate) fn is_degraded(&self) -> bool {
+        self.racks.view().online.len() < self.racks.layout().nodes()
+    }
+
     /// Becomes the writer, if it was too few nodes that stood in the way and they are back.
     pub(super) fn promote(&self) -> Result<()> {
         let has_quorum = self.racks.view().online.len() >= write_quorum(self.racks.layout());
@@ -157,8 +162,9 @@ impl Stripes {
             return self.record_head();
         }
         // Looking before fencing leaves a writer that took over in the meantime alone.
-        self.check_head(&Evidence::gather(&self.racks, self.racks.view().online)?)?;
-        let Some((epoch, evidence)) = fence(&self.racks)? else { return Ok(()) };
+        let before = Evidence::gather(&self.racks, self.racks.view().online)?;
+        self.check_head(&before)?;
+        let Some((epoch, evidence)) = fence(&self.racks, &before)? else { return Ok(()) };
         self.check_head(&evidence)?;
         self.take_over(epoch, &evidence)
     }
@@ -189,6 +195,12 @@ impl Stripes {
             self.complete(head, lacking)?;
         }
         self.packer.lock().id = StripeId::first_of(epoch);
+        // With nodes out, a new head would be on fewer nodes than the old one. If no commit was
+        // dropped there is no choice to record, so that waits for a real change.
+        if self.is_degraded() && head != StripeId::NONE && head == evidence.newest() {
+            self.writer.write().role = Role::Active;
+            return Ok(());
+        }
         self.record_head()
     }
 
@@ -233,9 +245,8 @@ pub(crate) fn read_blocks(racks: &Racks, id: StripeId) -> Result<Arc<[Block]>> {
 
 /// Takes a new epoch on a write quorum, and asks those nodes what they hold. `None` if too few
 /// take it.
-fn fence(racks: &Racks) -> Result<Option<(Epoch, Evidence)>> {
-    let view = racks.view();
-    let highest = view.reports().map(|report| report.epoch).max().unwrap_or_default();
+fn fence(racks: &Racks, before: &Evidence) -> Result<Option<(Epoch, Evidence)>> {
+    let (view, highest) = (racks.view(), before.highest_epoch());
     if highest >= Epoch::MAX {
         let reason = "it has been mounted for writing as often as its format allows".into();
         return Err(Error::ReadOnly { reason });

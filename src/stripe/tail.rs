@@ -14,7 +14,7 @@ use super::read::{find_manifest, read_span};
 use super::{Error, Result, Span, StripeId};
 use crate::code::NodeSet;
 use crate::rack::{Racks, View};
-use crate::store::{CommitLink, Inventory, LiveSet, Manifest};
+use crate::store::{CommitLink, Epoch, Inventory, LiveSet, Manifest};
 
 /// What the nodes that answered have to say.
 pub(super) struct Evidence {
@@ -45,6 +45,13 @@ impl Evidence {
         seen.fold(self.live.horizon, StripeId::max)
     }
 
+    /// The highest epoch that has left a trace. Stripes count too, in case state files were lost.
+    pub(super) fn highest_epoch(&self) -> Epoch {
+        let stripes = self.inventories.values().filter_map(|has| has.held.max()).map(StripeId);
+        let written = stripes.fold(self.newest(), StripeId::max).epoch();
+        self.view.reports().map(|report| report.epoch).fold(written, Epoch::max)
+    }
+
     /// Whether these nodes prove that the commit was never acknowledged.
     pub(super) fn disproves(&self, commit: StripeId, link: &CommitLink) -> bool {
         let lacking = (link.writers & self.nodes()) - self.holders(commit);
@@ -67,13 +74,14 @@ impl Evidence {
         if good >= racks.layout().data() {
             return Ok(newest);
         }
-        if self.disproves(newest, &link) {
-            tracing::info!("dropping commit {newest}, which a crash cut short");
-            return Ok(link.previous);
-        }
         let absent = link.writers - self.nodes();
+        // Blocks that are damaged in different pages may still be enough.
         match read_whole(racks, &manifest) {
             Ok(_) => Ok(newest),
+            Err(Error::Lost { .. }) if self.disproves(newest, &link) => {
+                tracing::info!("dropping commit {newest}, which a crash cut short");
+                Ok(link.previous)
+            }
             Err(Error::Lost { .. }) if newest > self.live.horizon && !absent.is_empty() => {
                 let absent = self.view.describe(racks.layout(), absent);
                 Err(Error::Unproven { stripe: newest, absent })

@@ -24,8 +24,8 @@ pub(super) struct Segment {
     pub(super) closed: bool,
     /// The cleaner could not empty it, and leaves it until its live bytes are fewer than this.
     pub(super) stuck_at: Option<u64>,
-    /// The cleaner leaves it for as long as the node's writes fail.
-    pub(super) waits_for_writes: bool,
+    /// The same, but only for as long as the node's writes fail.
+    pub(super) deferred_at: Option<u64>,
     stripes: Vec<StripeId>,
 }
 

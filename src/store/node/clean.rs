@@ -58,7 +58,7 @@ impl Node {
                 tracing::debug!("{}: keeping segment {id}: {error}", self.name());
                 segment.stuck_at = Some(segment.live_bytes);
             }
-            Emptied::Deferred => segment.waits_for_writes = true,
+            Emptied::Deferred => segment.deferred_at = Some(segment.live_bytes),
         }
         Ok(true)
     }
@@ -119,8 +119,10 @@ fn dead_bytes(segment: &Segment) -> u64 {
 /// The segment whose cleaning gains most for the bytes copied, if the node has enough to gain.
 fn choose(catalog: &Catalog, segment_bytes: u64, can_write: bool) -> Option<SegmentId> {
     let movable = || {
-        let segments = catalog.segments().iter().filter(|(_, s)| can_write || !s.waits_for_writes);
-        segments.filter(|(_, segment)| segment.stuck_at.is_none_or(|at| segment.live_bytes < at))
+        catalog.segments().iter().filter(|(_, segment)| {
+            let has_shrunk = |mark: Option<u64>| mark.is_none_or(|at| segment.live_bytes < at);
+            has_shrunk(segment.stuck_at) && (can_write || has_shrunk(segment.deferred_at))
+        })
     };
     if let Some((id, _)) = movable().find(|(_, segment)| segment.closed && segment.live_bytes == 0)
     {

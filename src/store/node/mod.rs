@@ -23,6 +23,9 @@ use super::index::Index;
 use super::segment::{SegmentId, Stamp};
 use super::{Epoch, Error, Fault, Label, LiveSet, NodeState, Result, StripeId, label, state};
 
+/// As a node's `born`, this is after every commit.
+const NO_WITNESS: StripeId = StripeId(u64::MAX);
+
 /// What a survey says of a node that is present.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct NodeReport {
@@ -50,6 +53,8 @@ pub(crate) struct Node {
     /// The epoch in force, which rises just before the state file says so.
     epoch: AtomicU32,
     needs_mend: AtomicBool,
+    /// It may have had a commit that it cannot read now, so that it lacks one proves nothing.
+    is_forgetful: AtomicBool,
     loaded: OnceLock<Result<()>>,
     catalog: RwLock<Catalog>,
     appender: Appender,
@@ -69,8 +74,7 @@ impl Node {
         state: Option<NodeState>,
     ) -> Self {
         let needs_mend = AtomicBool::new(!has_label || state.is_none());
-        let state =
-            state.unwrap_or_else(|| NodeState { born: StripeId(u64::MAX), ..Default::default() });
+        let state = state.unwrap_or_else(|| NodeState { born: NO_WITNESS, ..Default::default() });
         Self {
             stamp: Stamp { volume: label.volume, node: label.node },
             appender: Appender::new(&*dir),
@@ -81,6 +85,7 @@ impl Node {
             state: RwLock::new(Arc::new(state)),
             changing_state: Mutex::new(()),
             needs_mend,
+            is_forgetful: AtomicBool::new(false),
             loaded: OnceLock::new(),
             catalog: RwLock::new(Catalog::new()),
             cleaning: Mutex::new(()),
@@ -109,7 +114,7 @@ impl Node {
         NodeReport {
             node: self.number(),
             epoch: state.epoch,
-            born: state.born,
+            born: if self.is_forgetful.load(Ordering::Relaxed) { NO_WITNESS } else { state.born },
             live_version: state.live.version(),
             generation: self.catalog.read().generation(),
             needs_mend: self.needs_mend.load(Ordering::Relaxed),
@@ -137,18 +142,23 @@ impl Node {
         if epoch > Epoch::MAX {
             return Err(Error::refused(format!("there is no epoch {}", epoch.0)));
         }
-        if self.epoch.fetch_max(epoch.0, Ordering::SeqCst) >= epoch.0 {
+        let before = self.epoch.fetch_max(epoch.0, Ordering::SeqCst);
+        if before >= epoch.0 {
             return Err(self.fenced());
         }
-        self.store_state(NodeState { epoch, ..(*self.state()).clone() })
+        // Surveys report the stored epoch, so one that is in force but not stored would be asked
+        // for, and refused, for ever.
+        let stored = self.store_state(NodeState { epoch, ..(*self.state()).clone() });
+        stored.inspect_err(|_| self.epoch.store(before, Ordering::SeqCst))
     }
 
     /// Lets a writer in. One that fenced the volume while this node was away raises its epoch now.
     pub(crate) fn admit(&self, epoch: Epoch) -> Result<()> {
-        if epoch > self.state().epoch && epoch <= Epoch::MAX {
+        if epoch.0 > self.epoch.load(Ordering::SeqCst) && epoch <= Epoch::MAX {
             let _changing = self.changing_state.lock();
-            if self.epoch.fetch_max(epoch.0, Ordering::SeqCst) <= epoch.0 {
+            if self.state().epoch < epoch {
                 self.store_state(NodeState { epoch, ..(*self.state()).clone() })?;
+                self.epoch.fetch_max(epoch.0, Ordering::SeqCst);
             }
         }
         if self.epoch.load(Ordering::SeqCst) == epoch.0 { Ok(()) } else { Err(self.fenced()) }
@@ -180,11 +190,12 @@ impl Node {
             let _changing = self.changing_state.lock();
             let mut state = (*self.state()).clone();
             state.epoch = state.epoch.max(seed.epoch.min(Epoch::MAX));
-            if state.born == StripeId(u64::MAX) {
+            if state.born == NO_WITNESS {
                 state.born = seed.born;
             }
-            self.epoch.fetch_max(state.epoch.0, Ordering::SeqCst);
+            let epoch = state.epoch;
             self.store_state(state)?;
+            self.epoch.fetch_max(epoch.0, Ordering::SeqCst);
             self.dir.replace_file(label::FILE, &self.label.encode())?;
             self.needs_mend.store(false, Ordering::Relaxed);
         }

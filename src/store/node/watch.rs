@@ -34,6 +34,7 @@ impl Node {
                 Ok(listing) => listing,
                 Err(error) if error.is_damage() => {
                     tracing::warn!("{}: {error}", self.name());
+                    self.is_forgetful.store(true, Ordering::Relaxed);
                     continue;
                 }
                 Err(error) => return Err(error),
@@ -69,6 +70,7 @@ impl Node {
         }
         let scan = self.stamp.scan(&*file, file_len, !is_whole);
         let scan = scan.map_err(|error| error.about(self.dir.path().join(&name).display()))?;
+        self.is_forgetful.fetch_or(scan.unreadable, Ordering::Relaxed);
         Ok(Listing { file_len, records: scan.records })
     }
 

@@ -236,3 +236,46 @@ fn a_node_that_was_away_at_the_fence_can_testify_about_the_next_commit() {
         assert!(records(&sim.open()).len() >= usize::from(acknowledged));
     }
 }
+
+#[test]
+fn a_mount_that_changes_nothing_while_a_rack_is_out_weakens_nothing() {
+    let mut sim = Sim::new(1);
+    let spans = write(&sim.open(), b"data");
+    (9..12).for_each(|node| sim.take_away(node));
+    sim.restart();
+    let stripes = sim.open();
+    stripes.start([spans[0].stripe]);
+    stripes.close().unwrap();
+    (9..12).for_each(|node| sim.bring_back(node));
+    (0..4).for_each(|node| sim.delete_node(node));
+    sim.restart();
+    assert_eq!(read(&sim.open(), &spans).unwrap(), b"data");
+}
+
+#[test]
+fn a_mount_whose_fence_failed_becomes_writable_when_the_disks_work_again() {
+    let sim = Sim::new(1);
+    sim.disk.faults(|faults| (faults.flaky, faults.failure_rate) = (vec!["/".into()], 1.0));
+    let stripes = sim.open();
+    assert!(stripes.writable().is_err());
+    sim.disk.faults(|faults| faults.flaky.clear());
+    maintain(&stripes);
+    write(&stripes, b"data");
+}
+
+#[test]
+fn losing_every_state_file_reuses_no_stripe_id() {
+    let mut sim = Sim::new(1);
+    let old = write(&sim.open(), b"old");
+    for node in 0..12 {
+        sim.disk.edit_files(&sim.node_path(node), |name, bytes| {
+            if name == "state" {
+                bytes.clear();
+            }
+        });
+    }
+    sim.restart();
+    let stripes = sim.open();
+    assert!(write(&stripes, b"new")[0].stripe > old[0].stripe);
+    assert_eq!(read(&stripes, &old).unwrap(), b"old");
+}
