@@ -63,14 +63,14 @@ fn require_nodes(layout: &Layout, view: &View, usable: NodeSet) -> Result<()> {
     Err(Error::Unavailable { present: usable.len(), needed: layout.data(), missing })
 }
 
-/// If a crash cut the last commit short, records that it is dropped, while the nodes that prove it
-/// are still there. Only for a caller that knows that no writer is running.
+/// If a crash cut the last commit short, completes it or records that it is dropped, while the
+/// nodes that prove it are still there.
+/// Only for a caller that knows that no writer is running.
 pub(crate) fn settle(racks: &Arc<Racks>) -> Result<()> {
     let evidence = Evidence::gather(racks, racks.view().online)?;
     require_nodes(racks.layout(), &evidence.view, evidence.nodes())?;
-    if evidence.holders(evidence.newest()).len() < racks.layout().data()
-        && evidence.head(racks)? != evidence.newest()
-    {
+    let newest = evidence.newest();
+    if newest > evidence.live.horizon && evidence.holders(newest).len() < racks.layout().data() {
         Stripes::open(racks.clone(), Options::default())?;
     }
     Ok(())

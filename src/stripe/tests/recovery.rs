@@ -118,15 +118,18 @@ fn a_node_made_after_a_commit_is_no_witness_against_it() {
 }
 
 #[test]
-fn settling_records_the_drop_while_the_witnesses_are_there() {
-    let mut sim = commit_cut_short(7);
-    settle(&sim.racks()).unwrap();
-    for lost in [7..11, 11..12] {
-        lost.for_each(|node| sim.delete_node(node));
-        assert!(sim.repair());
+fn settling_decides_while_the_witnesses_are_there() {
+    // So short a commit lies wholly in its first five blocks.
+    for (holders, expected) in [(4, &[b"old"][..]), (7, &[b"old", b"new"])] {
+        let mut sim = commit_cut_short(holders);
+        settle(&sim.racks()).unwrap();
+        for lost in [4..8, 8..12, 0..2] {
+            lost.for_each(|node| sim.delete_node(node));
+            assert!(sim.repair());
+        }
+        sim.power_cut();
+        assert_eq!(records(&sim.open()), expected);
     }
-    sim.power_cut();
-    assert_eq!(records(&sim.open()), [b"old"]);
 }
 
 #[test]
