@@ -72,6 +72,7 @@ fn a_node_that_was_away_gets_what_it_missed_and_gives_back_what_died() {
     sim.take_away(6);
     let stripes = sim.open();
     stripes.start([]);
+    stripes.log(b"a change");
     stripes.close().unwrap();
     drop(stripes);
     sim.bring_back(6);

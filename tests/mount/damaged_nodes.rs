@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 
-use crate::rig::{Rig, wait_for};
+use crate::common::{Rig, wait_for};
 
 #[test]
 fn status_names_the_next_command_and_repair_makes_a_deleted_rack_anew() {

@@ -1,5 +1,8 @@
 //! A temporary volume, and the real binary run against it.
 
+// Each test binary uses its own part of this.
+#![allow(dead_code)]
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output};

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use crate::rig::{Rig, bytes, wait_for};
+use crate::common::{Rig, bytes, wait_for};
 
 const FILE_BYTES: usize = 20 << 20;
 

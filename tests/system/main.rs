@@ -1,0 +1,4 @@
+//! Tests that need root or other packages: `cargo test --test system`. `.ci/run` installs them.
+
+#[path = "../common/mod.rs"]
+mod common;
