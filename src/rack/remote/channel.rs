@@ -27,7 +27,7 @@ use tonic::body::Body;
 use tonic::codegen::{BoxFuture, Service};
 
 use super::tls::Dialer;
-use super::watched::Watched;
+use super::watched::{Watched, keep_queue_short};
 use super::{limits, socket, wire};
 use crate::store::{Error, Fault, Result};
 
@@ -213,6 +213,7 @@ impl Channel {
                 Endpoint::Tcp(address, dialer) => (TcpStream::connect(address).await?, dialer),
             };
             stream.set_nodelay(true)?;
+            keep_queue_short(&stream)?;
             let stream = Watched::new(stream, signs);
             match dialer {
                 Some(Dialer { connector, name }) => {

@@ -117,7 +117,7 @@ async fn accept_tls(listener: TcpListener, acceptor: TlsAcceptor, router: Arc<Ro
 
 /// Strangers must not be able to fill the log.
 fn note_refusal(last_warning: &Mutex<Option<Instant>>, peer: SocketAddr, cause: &io::Error) {
-    let mut last = last_warning.lock();
+    let (mut last, peer) = (last_warning.lock(), peer.ip().to_canonical());
     // Anything but bad data is a caller that left, as one does that gave up on a busy relay.
     if cause.kind() == io::ErrorKind::InvalidData
         && last.is_none_or(|last| last.elapsed() > WARNING_INTERVAL)

@@ -2,12 +2,31 @@
 //! after they had to wait.
 
 use std::io::{self, IoSlice};
+use std::os::fd::AsRawFd;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+
+/// Small enough that even a link of 500 kbit/s takes some of it every second or two.
+const UNSENT_BYTES: libc::c_int = 128 << 10;
+
+/// Has the kernel queue little that it has not sent. With its usual megabytes, a slow link would
+/// take nothing more for seconds on end, and pings would wait behind them.
+pub(super) fn keep_queue_short(stream: &TcpStream) -> io::Result<()> {
+    let (socket, bytes) = (stream.as_raw_fd(), UNSENT_BYTES);
+    let (value, len) = ((&raw const bytes).cast(), size_of_val(&bytes) as libc::socklen_t);
+    // SAFETY: the socket is open, and `value` points to `len` bytes that outlive the call.
+    match unsafe {
+        libc::setsockopt(socket, libc::IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT, value, len)
+    } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
 
 pub(super) struct Watched<S> {
     stream: S,
