@@ -34,11 +34,8 @@ pub(super) fn run(args: Args) -> Result<Exit> {
     let is_remote = volume.config().relay(rack).is_some();
     view.surveys[rack].as_ref().map_err(Clone::clone)?;
 
-    if is_remote && args.path.is_some() {
-        return Err(Error::usage(format!(
-            "rack-{rack} is on a relay; set the path in that host's rackfs.toml, and run this \
-             without PATH"
-        )));
+    if args.path.is_some() {
+        volume.require_relay_here(rack)?;
     }
     let new_path = args.path.filter(|path| !is_same_place(path, &volume.node_path(slot)));
     if view.online.contains(node) {
@@ -96,7 +93,8 @@ fn prepare(volume: &Volume, node: usize, slot: usize, path: &Path) -> Result<()>
     let refuse = |why: String| Error::failed(format!("{} {why}", path.display()));
     for other in 0..layout.nodes() {
         let used = resolve(&volume.node_path(other));
-        let is_here = volume.config().relay(layout.rack_of(other)).is_none();
+        let is_here = volume.config().relay(layout.rack_of(other)).is_none()
+            || layout.rack_of(other) == layout.rack_of(slot);
         let is_own_old_place = other == slot && !used.exists();
         if is_here && !is_own_old_place && (place.starts_with(&used) || used.starts_with(&place)) {
             let name = Label::node_name(layout, other);

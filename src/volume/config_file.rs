@@ -99,9 +99,7 @@ impl Volume {
     pub(crate) fn set_node_path(&self, node: usize, path: &Path) -> Result<Self> {
         let (now, layout) = (self.reload()?, self.layout());
         let (rack, position) = (layout.rack_of(node), node % layout.nodes_per_rack());
-        now.require_relay_here(rack)?;
-        let is_here = now.config.relay(rack).is_none();
-        let path = if is_here { create::stored_path(&self.dir, path)? } else { path.to_owned() };
+        let path = create::stored_path(&self.dir, path)?;
         let nodes = layout.rack_nodes(rack).iter();
         let paths: Vec<PathBuf> = nodes.map(|node| now.config.node_path(node)).collect();
         let edited = self.edit(|document| {
@@ -113,7 +111,7 @@ impl Volume {
                 nodes.replace(position, &*path.to_string_lossy());
             }
         })?;
-        if is_here && let Err(error) = edited.link_node(node) {
+        if let Err(error) = edited.link_node(node) {
             tracing::warn!("{error}");
         }
         Ok(edited)

@@ -62,7 +62,7 @@ impl Volume {
     }
 
     /// No request can name a path, so a node's path is changed in its own relay's `rackfs.toml`.
-    pub(in crate::volume) fn require_relay_here(&self, rack: usize) -> Result<()> {
+    pub(crate) fn require_relay_here(&self, rack: usize) -> Result<()> {
         match self.config.relay(rack) {
             Some(address) if !Flags::open(&self.dir)?.is_up(Flag::Relay(rack as u32)) => {
                 Err(Error::Refused(format!(
