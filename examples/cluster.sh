@@ -105,9 +105,9 @@ set_up
 
 mkdir "$work/mnt"
 head -c "${MEGABYTES:-128}M" /dev/urandom >"$work/file"
-on client "$rackfs" mount "$work/client" "$work/mnt" --no-repair
+on client "$rackfs" mount "$work/client" "$work/mnt" --no-repair >/dev/null
 cp "$work/file" "$work/mnt/file"
-"$rackfs" umount "$work/mnt"
+"$rackfs" umount "$work/mnt" >/dev/null
 
 if [[ -n ${RATE:-} ]]; then
     for rack in "${racks[@]}"; do "$examples/hosts.sh" limit "$net" "$rack" "$RATE"; done
@@ -119,7 +119,7 @@ lose_and_repair auto
 
 # Without rack-0 and one more node, the file can be read only if the repaired node is right.
 rm -r "$work/rack-0/rack-0" "$work/rack-2/rack-2/node-0"
-on client "$rackfs" mount "$work/client" "$work/mnt" --no-repair 2>"$work/mount.log" ||
+on client "$rackfs" mount "$work/client" "$work/mnt" --no-repair >"$work/mount.log" 2>&1 ||
     fail "$(cat "$work/mount.log")"
 cmp "$work/file" "$work/mnt/file"
 echo "With four other nodes deleted, the file reads back whole."

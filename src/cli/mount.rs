@@ -162,10 +162,11 @@ fn await_writer(
             Ok(Some(grant)) => return Ok(Some(grant)),
             Err(error) if !standby => return Err(error.into()),
             Ok(None) if !standby && start.elapsed() > LAPSE_WAIT => {
-                return Err(Error::failed(
-                    "the volume is already mounted on another machine; unmount it there, or wait \
-                     for that with --standby",
-                ));
+                let holder = connection.writer_name().unwrap_or_else(|| "unknown".into());
+                return Err(Error::failed(format!(
+                    "the volume is already mounted on another machine ({holder}); unmount it \
+                     there, or wait for that with --standby"
+                )));
             }
             _ if std::mem::replace(&mut has_said, true) => {}
             Ok(None) => tracing::info!("another mount is the writer; waiting for it to end"),
@@ -243,6 +244,13 @@ impl Session {
             self.fs.capacity();
             service::alive();
             log.inspect(|log| log.rotate());
+            if matches!(self.fs.writable(), Err(fs::Error::Stripe(stripe::Error::Fenced))) {
+                // Its files are out of date for good, and its lease must not shut out the next.
+                self.writer = None;
+                mount.unmount()?;
+                mount.wait(LINGER)?;
+                return Err(stripe::Error::Fenced.into());
+            }
             self.renew_writer();
         }
         service::stopping();
@@ -256,7 +264,6 @@ impl Session {
     /// A lease that lapsed with nobody taking over, as when its arbiter was away, is taken again.
     fn renew_writer(&mut self) {
         if self.writer.as_ref().is_some_and(|grant| !grant.stands())
-            && !matches!(self.fs.writable(), Err(fs::Error::Stripe(stripe::Error::Fenced)))
             && let Ok(Some(grant)) = self.connection.try_writer()
         {
             self.writer = Some(grant);

@@ -121,6 +121,11 @@ impl Connection {
         self.arbiter.as_ref().map_or(Ok(None), |arbiter| arbiter.try_take(Duty::Writer))
     }
 
+    /// Who was the writer at the last [`Connection::try_writer`], for a message.
+    pub(crate) fn writer_name(&self) -> Option<String> {
+        self.arbiter.as_ref()?.holder(Duty::Writer)
+    }
+
     /// Becomes the one repairer, unless another is at work or a higher rank wants to be.
     pub(crate) fn try_repairer(&self) -> Result<Option<Lease>> {
         self.try_take(Duty::Repairer(self.rank))

@@ -102,18 +102,16 @@ fn one_daemon_repairs_and_another_takes_over() {
         fs::remove_dir_all(cluster.node("rack-1", 0)).unwrap();
     };
     cluster.serve("daemon", "repaird", &[]);
-    lose_a_node(&cluster);
-    cluster.wait_until_healthy();
+    cluster.wait_for_log("daemon", "healthy");
     cluster.serve("standby", "repaird", &[]);
-    cluster.wait_for_log("standby", "waiting");
+    cluster.wait_for_log("standby", "watching");
+    lose_a_node(&cluster);
+    cluster.wait_for_log("daemon", "restored");
+    assert!(!cluster.log("standby").contains("healthy"), "two daemons are at work");
 
-    // A command outranks both, from any host.
-    cluster.run("rack-0", "scrub", &[]);
-    cluster.stop("standby");
-    lose_a_node(&cluster);
-    cluster.wait_until_healthy();
-    cluster.serve("standby", "repaird", &[]);
     cluster.kill("daemon");
     lose_a_node(&cluster);
-    cluster.wait_until_healthy();
+    cluster.wait_for_log("standby", "restored");
+    // A command outranks a daemon, from any host.
+    cluster.run("rack-0", "scrub", &[]);
 }

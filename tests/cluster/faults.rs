@@ -28,7 +28,9 @@ fn no_operation_fails_or_stalls_long_when_a_relay_does() {
     for (name, cause, cure) in faults {
         cause(&mut cluster);
         let during = load.advance().max(load.advance());
-        if name != "slow" {
+        if name == "slow" {
+            assert!(cluster.log("writer").contains("far slower than the others"));
+        } else {
             assert_eq!(cluster.try_run("daemon", "status", &[]).status.code(), Some(3), "{name}");
         }
         cure(&mut cluster);

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use crate::cluster::{random_bytes, wait_until, write_durably};
 
-const PAUSE: Duration = Duration::from_millis(50);
+const PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 struct Shared {
