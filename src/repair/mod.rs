@@ -83,11 +83,13 @@ pub(crate) trait WriterLease: Send {
 
 /// For a caller that knows, for as long as the repairer lives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg(test)]
 pub(crate) enum Writer {
     Running,
     Absent,
 }
 
+#[cfg(test)]
 impl WriterLease for Writer {
     fn may_be_held(&self) -> bool {
         *self == Self::Running

@@ -32,6 +32,6 @@ pub(crate) use ids::{Epoch, StripeId, StripeSet, VolumeId, encode_set};
 pub(crate) use label::{FORMAT, Label};
 pub(crate) use node::{Checked, Inventory, Node, NodeReport};
 pub(crate) use os_disk::OsDisk;
-pub(crate) use rack_store::{NodePaths, RackSite, RackStore};
+pub(crate) use rack_store::{RackSite, RackStore};
 pub(crate) use slot::{SlotReport, SlotState};
 pub(crate) use state::{LiveSet, NodeState};

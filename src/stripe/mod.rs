@@ -29,7 +29,6 @@ use parking_lot::{Mutex, RwLock};
 pub(crate) use self::error::{Error, Result};
 use self::free::Liveness;
 use self::log::Log;
-pub(crate) use self::log::LogSize;
 use self::pack::Packer;
 use self::recover::Writer;
 pub(crate) use self::recover::{read_blocks, require_readable, settle, write_quorum};
