@@ -75,6 +75,7 @@ impl Filesystem for Null {
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<BsdFileFlags>,
+        _: bool,
         reply: ReplyAttr,
     ) {
         size.inspect(|&size| self.size.store(size, Ordering::Relaxed));
