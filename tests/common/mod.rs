@@ -3,6 +3,8 @@
 // Each test binary uses its own part of this.
 #![allow(dead_code)]
 
+mod mounting;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output};
@@ -42,10 +44,7 @@ pub fn wait_for(what: &str, mut is_so: impl FnMut() -> bool) {
 
 impl Rig {
     pub fn empty() -> Self {
-        let rig = Self { dir: tempfile::tempdir().unwrap() };
-        rig.run("init vol", 0);
-        fs::create_dir(rig.path("mnt")).unwrap();
-        rig
+        Self::empty_in(&std::env::temp_dir())
     }
 
     pub fn path(&self, path: impl AsRef<Path>) -> PathBuf {

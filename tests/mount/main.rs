@@ -4,3 +4,5 @@
 mod common;
 mod damaged_blocks;
 mod damaged_nodes;
+mod posix;
+mod posix_data;

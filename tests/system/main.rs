@@ -2,3 +2,8 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod privileges;
+mod programs;
+mod shell;
+mod space;
+mod suites;
