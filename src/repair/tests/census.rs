@@ -111,7 +111,9 @@ fn whatever_a_power_cut_leaves_is_healed_and_settled() {
 fn a_last_commit_that_may_have_been_acknowledged_is_lost_and_not_ignored() {
     let mut sim = filled();
     (9..12).for_each(|node| sim.take_away(node));
-    drop(sim.open());
+    let stripes = sim.open();
+    stripes.log(b"on nine nodes");
+    stripes.commit().unwrap();
     (9..12).for_each(|node| sim.bring_back(node));
     (0..2).for_each(|node| sim.take_away(node));
     sim.restart();
