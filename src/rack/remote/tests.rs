@@ -10,14 +10,14 @@ use std::time::Duration;
 
 use hyper::HeaderMap;
 use tempfile::TempDir;
+use tokio_rustls::rustls::RootCertStore;
 use tokio_rustls::rustls::pki_types::CertificateDer;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 use tonic::codegen::Service;
 use tonic::{Code, Status};
 
 use super::limits::{self, LOOKUP};
-use super::tls::Dialer;
+use super::tls::{Dialer, client_builder};
 use super::{Authority, Channel, Credentials, Endpoint, Holder, RemoteRack, Server, TlsFiles};
 use super::{proto, wire};
 use crate::code::{Layout, Method, NodeSet};
@@ -197,7 +197,7 @@ fn only_a_certificate_of_the_volume_is_let_in() {
     let mut roots = RootCertStore::empty();
     let authority = relay.authority.certificate_pem().unwrap();
     roots.add(CertificateDer::from_pem_slice(authority.as_bytes()).unwrap()).unwrap();
-    let anonymous = ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
+    let anonymous = client_builder().with_root_certificates(roots).with_no_client_auth();
     let anonymous = Dialer { connector: Arc::new(anonymous).into(), name: dialer.name.clone() };
     let strangers = [
         Endpoint::Tcp(address.clone(), None),

@@ -21,6 +21,16 @@ use crate::store::{Error, Result, VolumeId};
 
 const HTTP2: &[u8] = b"h2";
 
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+/// Allows TLS 1.2 as well, which is the newest that some etcd servers have.
+pub(super) fn client_builder() -> rustls::ConfigBuilder<ClientConfig, rustls::WantsVerifier> {
+    let builder = ClientConfig::builder_with_provider(provider());
+    builder.with_safe_default_protocol_versions().expect("ring has the default versions")
+}
+
 /// The name in the certificate of a rack's relay. It is never looked up.
 fn relay_name(volume: VolumeId, rack: usize) -> String {
     format!("rack-{rack}.{volume}.rackfs.invalid")
@@ -76,7 +86,7 @@ impl Credentials {
 
     /// For a server whose certificate has `name`, which is a host's name or address.
     pub(crate) fn dialer(&self, name: &str) -> Result<Dialer> {
-        let mut config = ClientConfig::builder()
+        let mut config = client_builder()
             .with_root_certificates(self.roots.clone())
             .with_client_auth_cert(self.chain.clone(), self.key.clone_key())
             .map_err(|cause| unusable(&self.path, cause))?;
@@ -96,8 +106,11 @@ impl Credentials {
         self.check_serves(&relay_name(volume, rack)).map_err(|cause| {
             failed(&format_args!("it is not this volume's certificate for rack-{rack} ({cause})"))
         })?;
-        let clients = WebPkiClientVerifier::builder(self.roots.clone()).build();
-        let mut config = ServerConfig::builder_with_protocol_versions(&[&rustls::version::TLS13])
+        let clients =
+            WebPkiClientVerifier::builder_with_provider(self.roots.clone(), provider()).build();
+        let mut config = ServerConfig::builder_with_provider(provider())
+            .with_protocol_versions(&[&rustls::version::TLS13])
+            .map_err(|cause| failed(&cause))?
             .with_client_cert_verifier(clients.map_err(|cause| failed(&cause))?)
             .with_single_cert(self.chain.clone(), self.key.clone_key())
             .map_err(|cause| failed(&cause))?;
@@ -108,7 +121,11 @@ impl Credentials {
     /// Finds at start-up what every client would otherwise find later.
     fn check_serves(&self, name: &str) -> Result<(), Box<dyn std::error::Error>> {
         use rustls::client::danger::ServerCertVerifier;
-        let verifier = rustls::client::WebPkiServerVerifier::builder(self.roots.clone()).build()?;
+        let verifier = rustls::client::WebPkiServerVerifier::builder_with_provider(
+            self.roots.clone(),
+            provider(),
+        )
+        .build()?;
         let (name, now) = (name.try_into()?, rustls::pki_types::UnixTime::now());
         verifier.verify_server_cert(&self.chain[0], &self.chain[1..], &name, &[], now)?;
         Ok(())
