@@ -3,10 +3,11 @@
 #
 #   cargo build --release && sudo benches/cluster.sh
 #
-# It is examples/cluster.sh with limited links, and takes the same variables.
+# It is examples/cluster.sh with limited links, and takes the same variables. The default rate is
+# low because all the hosts share one machine's processor and disk.
 set -euo pipefail
 
-export RATE=${RATE:-100mbit} MEGABYTES=${MEGABYTES:-256}
+export RATE=${RATE:-10mbit} MEGABYTES=${MEGABYTES:-64}
 "$(dirname "$0")/../examples/cluster.sh" | awk -v rate="$RATE" '
     { print; fflush() }
     $1 == "auto" || $1 == "conventional" { seconds[$1] = $NF }
