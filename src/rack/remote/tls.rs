@@ -21,6 +21,7 @@ use crate::store::{Error, Result, VolumeId};
 
 const HTTP2: &[u8] = b"h2";
 
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but rcgen needs it anyway")]
 fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
