@@ -12,7 +12,7 @@ pub(super) struct LayoutArgs {
     /// The number of nodes in each rack
     #[arg(long, value_name = "U", default_value_t = 3)]
     pub(super) nodes: usize,
-    /// How many nodes hold enough to read everything [default: two thirds of them]
+    /// How many nodes hold enough to read everything [default: what `plan` recommends]
     #[arg(long, value_name = "K")]
     pub(super) data: Option<usize>,
     /// The code family
@@ -41,8 +41,9 @@ impl LayoutArgs {
 
     pub(super) fn layout(&self) -> Result<Layout> {
         let two_thirds = self.racks.saturating_mul(self.nodes).saturating_mul(2) / 3;
-        let survives_a_rack = self.racks.saturating_sub(1).saturating_mul(self.nodes);
-        let data = self.data.unwrap_or(two_thirds.min(survives_a_rack));
+        let without_a_rack = self.racks.saturating_sub(1).saturating_mul(self.nodes);
+        // Writes need k + 1 nodes, and should go on while a rack is out.
+        let data = self.data.unwrap_or(two_thirds.min(without_a_rack.saturating_sub(1)).max(1));
         Ok(Layout::new(self.racks, self.nodes, data, self.family())?)
     }
 }

@@ -226,11 +226,9 @@ impl Advice {
     /// `default` is the layout that `init` makes when it is given no k.
     fn new(default: &Layout, family: Option<Family>) -> Result<Self> {
         let (racks, size, nodes) = (default.racks(), default.nodes_per_rack(), default.nodes());
-        // Writes need k + 1 nodes, so the largest k leaves a volume read-only while a rack is out.
-        let most = nodes - size;
-        let recommended_data = default.data().min(most - 1).max(1);
+        let (most, recommended_data) = (nodes - size, default.data());
         let least = nodes.div_ceil(2).min(recommended_data);
-        let mut values: BTreeSet<usize> = [recommended_data, default.data()].into();
+        let mut values: BTreeSet<usize> = [recommended_data].into();
         values.extend((least..=most).rev().step_by((most - least + 1).div_ceil(CHOICES)));
         // The layered family does not exist for every k.
         let layouts = values.into_iter().flat_map(|data| Layout::new(racks, size, data, family));
