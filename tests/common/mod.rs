@@ -3,6 +3,7 @@
 // Each test binary uses its own part of this.
 #![allow(dead_code)]
 
+mod cleanup;
 mod mounting;
 
 use std::fs;
@@ -120,7 +121,6 @@ impl Rig {
 
 impl Drop for Rig {
     fn drop(&mut self) {
-        // It fails where nothing is mounted.
-        self.output("umount mnt");
+        self.clear_away();
     }
 }

@@ -14,6 +14,19 @@ impl Rig {
         rig
     }
 
+    /// A directory with no volume yet, and no mount point.
+    pub fn bare() -> Self {
+        Self { dir: tempfile::tempdir().unwrap() }
+    }
+
+    /// An empty volume, made with these options of `init`.
+    pub fn with(options: &str) -> Self {
+        let rig = Self::bare();
+        rig.run(format!("init vol {options}").trim_end(), 0);
+        std::fs::create_dir(rig.path("mnt")).unwrap();
+        rig
+    }
+
     /// Leaves nothing in the caches of the kernel or of the mount.
     pub fn mount_afresh(&self) {
         self.run("umount mnt", 0);

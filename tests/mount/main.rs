@@ -1,8 +1,16 @@
 //! The real binary, on real directories and real mounts. These need only /dev/fuse.
 
+mod bad_input;
 #[path = "../common/mod.rs"]
 mod common;
+mod crash;
 mod damaged_blocks;
 mod damaged_nodes;
+mod fixtures;
+mod layouts;
+mod losses;
 mod posix;
 mod posix_data;
+mod segments;
+mod setup;
+mod tree;

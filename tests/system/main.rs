@@ -2,6 +2,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod no_device;
 mod privileges;
 mod programs;
 mod shell;
