@@ -2,6 +2,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod machine;
 mod no_device;
 mod privileges;
 mod programs;
