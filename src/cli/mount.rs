@@ -92,6 +92,7 @@ impl Args {
 
 fn mount(args: &Args, mut options: MountOptions) -> Result<()> {
     fuse::check_device()?;
+    abort_on_panic();
     let mount_point = mount_point::resolve(&args.mountpoint)?;
     let volume = open_volume(args, &mount_point)?;
     let stop = Stop::on_signals()?;
@@ -125,6 +126,21 @@ fn mount(args: &Args, mut options: MountOptions) -> Result<()> {
     })?;
     tracing::info!("unmounted {}", mount_point.display());
     Ok(())
+}
+
+/// A crash is safe. Going on after a panic is not: commits might stop, or record half an operation.
+/// The index and the repairer keep no state that matters, and contain their own panics.
+fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        let thread = std::thread::current();
+        let is_contained =
+            |name: &str| ["index", "sled", "repair"].iter().any(|n| name.starts_with(n));
+        if !thread.name().is_some_and(is_contained) {
+            std::process::abort();
+        }
+    }));
 }
 
 fn open_volume(args: &Args, mount_point: &Path) -> Result<Volume> {

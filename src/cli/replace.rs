@@ -9,7 +9,7 @@ use super::{Error, Exit, Result, advice, print};
 use crate::rack::View;
 use crate::repair::Census;
 use crate::store::{Disk, Label, OsDisk, SlotState};
-use crate::volume::{Role, Volume};
+use crate::volume::{MountEntry, Role, Volume};
 
 /// Give a node a new disk, to be filled by repair
 #[derive(clap::Args)]
@@ -91,6 +91,11 @@ fn is_same_place(one: &Path, other: &Path) -> bool {
 fn prepare(volume: &Volume, node: usize, slot: usize, path: &Path) -> Result<()> {
     let (layout, place) = (volume.layout(), resolve(path));
     let refuse = |why: String| Error::failed(format!("{} {why}", path.display()));
+    // A commit would wait for a sync of this node, and that sync for a commit.
+    let mut mounts = place.ancestors().filter_map(|dir| MountEntry::at(dir).ok().flatten());
+    if mounts.any(|mount| mount.volume_dir == volume.dir()) {
+        return Err(refuse("is inside the volume's own mount; name a directory on a disk".into()));
+    }
     for other in 0..layout.nodes() {
         let used = resolve(&volume.node_path(other));
         let is_here = volume.config().relay(layout.rack_of(other)).is_none()

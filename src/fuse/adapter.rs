@@ -90,6 +90,12 @@ impl Adapter {
         }
     }
 
+    /// A change whose commit fails is reported as failed although it stands, so with such commits
+    /// the kernel must not keep names.
+    fn entry_ttl(&self) -> &'static Duration {
+        if self.options.dirsync || self.options.sync { &Duration::ZERO } else { &TTL }
+    }
+
     /// After a failed write the kernel must keep asking, until a writer has been told.
     fn attr_ttl(&self, ino: Ino) -> &'static Duration {
         if self.writeback.has_failure(ino) { &Duration::ZERO } else { &TTL }
@@ -97,14 +103,14 @@ impl Adapter {
 
     fn reply_entry(&self, reply: ReplyEntry, ino: fs::Result<Ino>) {
         answer!(reply, ino.and_then(|ino| self.fs.hold(ino)), stat => {
-            reply.entry_with_ttls(self.attr_ttl(stat.ino), &TTL, &file_attr(&stat), GENERATION)
+            reply.entry_with_ttls(self.attr_ttl(stat.ino), self.entry_ttl(), &file_attr(&stat), GENERATION)
         });
     }
 
     fn reply_created(&self, reply: ReplyCreate, ino: fs::Result<Ino>, flags: i32) {
         answer!(reply, ino.and_then(|ino| self.fs.hold(ino)), stat => {
             let handle = self.writeback.opened(stat.ino, flags);
-            reply.created(&TTL, &file_attr(&stat), GENERATION, handle, FopenFlags::FOPEN_KEEP_CACHE)
+            reply.created(self.entry_ttl(), &file_attr(&stat), GENERATION, handle, FopenFlags::FOPEN_KEEP_CACHE)
         });
     }
 }
@@ -131,7 +137,7 @@ impl Filesystem for Adapter {
                 // Inode 0 lets the kernel remember that the name is absent.
                 let absent =
                     fs::Stat { ino: Ino(0), attributes: Attributes::default(), mapped_bytes: 0 };
-                reply.entry(&TTL, &file_attr(&absent), GENERATION);
+                reply.entry(self.entry_ttl(), &file_attr(&absent), GENERATION);
             }
             found => self.reply_entry(reply, found),
         }

@@ -96,7 +96,20 @@ pub(crate) fn mount(
     };
     let session = Builder::new().name("fuse".into()).spawn(serve).map_err(failed)?;
     raise_read_ahead(&path);
-    Ok(Mount { path, unmounter, ended, session: Mutex::new(Some(session)) })
+    Ok(Mount {
+        device: device_at(&path),
+        path,
+        unmounter,
+        ended,
+        session: Mutex::new(Some(session)),
+    })
+}
+
+/// The device of what is mounted topmost at `path`. No request goes to that filesystem.
+fn device_at(path: &Path) -> Option<(u32, u32)> {
+    use rustix::fs::{AtFlags, CWD, StatxFlags};
+    let stat = rustix::fs::statx(CWD, path, AtFlags::STATX_DONT_SYNC, StatxFlags::empty()).ok()?;
+    Some((stat.stx_dev_major, stat.stx_dev_minor))
 }
 
 /// Only root may, and only where /sys is writable. Elsewhere reads are merely slower.
@@ -116,6 +129,7 @@ fn raise_read_ahead(mountpoint: &Path) {
 /// A mounted filesystem. Threads can share it. Dropping it unmounts.
 pub(crate) struct Mount {
     path: PathBuf,
+    device: Option<(u32, u32)>,
     unmounter: Mutex<fuser::SessionUnmounter>,
     /// Closes when the last request has been answered.
     ended: Receiver<Infallible>,
@@ -133,9 +147,17 @@ impl Mount {
         result.map(|()| true).map_err(|cause| Error::Session { path: self.path.clone(), cause })
     }
 
+    /// After a lazy unmount the path may lead to another filesystem, which must be left alone.
+    fn is_displaced(&self) -> bool {
+        self.device.zip(device_at(&self.path)).is_some_and(|(ours, now)| ours != now)
+    }
+
     /// Has the kernel hand over its cached writes, and detaches the mount. Programs that still
     /// have files open keep them, and `wait` reports the end only when they have let go.
     pub fn unmount(&self) -> Result<(), Error> {
+        if self.is_displaced() {
+            return Ok(());
+        }
         if let Err(RecvTimeoutError::Timeout) = self.ended.recv_timeout(Duration::ZERO)
             && let Ok(root) = std::fs::File::open(&self.path)
             && let Err(error) = rustix::fs::syncfs(root)
@@ -151,7 +173,9 @@ impl Mount {
 
 impl Drop for Mount {
     fn drop(&mut self) {
-        if let Err(error) = self.unmounter.get_mut().unmount() {
+        if !self.is_displaced()
+            && let Err(error) = self.unmounter.get_mut().unmount()
+        {
             tracing::warn!("cannot unmount {}: {error}", self.path.display());
         }
     }

@@ -28,6 +28,8 @@ pub(crate) struct Census {
     pub(super) live: LiveSet,
     pub(super) tip: StripeId,
     pub(super) groups: Groups,
+    /// The nodes prove that the tip was never acknowledged.
+    tip_is_disproved: bool,
 }
 
 impl Census {
@@ -51,6 +53,7 @@ impl Census {
                 census = census.look_again(racks)?;
             }
         }
+        census.tip_is_disproved = census.tip_is_cut_short() && stripe::is_disproved(racks, tip);
         if !has_writer && census.tip_is_cut_short() && is_lost_head(racks, tip) {
             census.groups.entry(census.holders(tip)).or_default().insert(tip.0);
         }
@@ -77,7 +80,7 @@ impl Census {
         }
         let live = racks.live_set(&later)?;
         let groups = group(layout.data(), &inventories, &live, tip);
-        Ok(Self { view, inventories, live, tip, groups })
+        Ok(Self { view, inventories, live, tip, groups, tip_is_disproved: false })
     }
 
     /// The nodes that gave an inventory.
@@ -123,10 +126,15 @@ impl Census {
         !self.groups.keys().chain([&self.nodes()]).any(needs_it)
     }
 
-    /// The state that a node made now starts with.
+    /// The state that a node made now starts with. If the tip is disproved, the node counts as
+    /// older, so that the proof outlives the nodes that gave it even if no writer records it.
     pub(crate) fn seed(&self) -> NodeState {
-        let born = self.tip.max(self.live.horizon);
-        let epoch = self.view.reports().map(|report| report.epoch).fold(born.epoch(), Ord::max);
+        let born = StripeId(self.tip.0 - u64::from(self.tip_is_disproved)).max(self.live.horizon);
+        let epoch = self
+            .view
+            .reports()
+            .map(|report| report.epoch)
+            .fold(self.tip.max(born).epoch(), Ord::max);
         NodeState { epoch, born, live: self.live.clone() }
     }
 }

@@ -34,6 +34,7 @@ use self::recover::Writer;
 pub(crate) use self::recover::{read_blocks, require_readable, settle, write_quorum};
 use self::space::Budget;
 pub(crate) use self::space::Space;
+pub(crate) use self::tail::is_disproved;
 use crate::rack::Racks;
 pub(crate) use crate::store::StripeId;
 

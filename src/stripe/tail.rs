@@ -91,6 +91,12 @@ impl Evidence {
     }
 }
 
+/// Whether the nodes that are online prove that a commit was never acknowledged.
+pub(crate) fn is_disproved(racks: &Racks, commit: StripeId) -> bool {
+    let Ok(evidence) = Evidence::gather(racks, racks.view().online) else { return false };
+    commit_manifest(racks, commit).is_ok_and(|(_, link)| evidence.disproves(commit, &link))
+}
+
 pub(super) fn commit_manifest(racks: &Racks, id: StripeId) -> Result<(Arc<Manifest>, CommitLink)> {
     let manifest = find_manifest(racks, id)?;
     let link =

@@ -114,3 +114,11 @@ fn repaird_heals_scrubs_on_schedule_serves_metrics_and_lets_a_verb_in() {
     rig.await_healthy();
     shows("\nrackfs_alarm 0");
 }
+
+#[test]
+fn replace_refuses_a_path_inside_the_volumes_own_mount() {
+    let rig = Rig::empty();
+    rig.run("mount vol mnt", 0);
+    assert!(rig.run("replace vol rack-1/node-2 mnt/disk", 1).contains("own mount"));
+    assert!(!rig.path("mnt/disk").exists());
+}

@@ -122,3 +122,24 @@ fn a_last_commit_that_may_have_been_acknowledged_is_lost_and_not_ignored() {
     (0..2).for_each(|node| sim.bring_back(node));
     heal_fully(&sim);
 }
+
+#[test]
+fn the_proof_against_a_cut_commit_outlives_its_witnesses() {
+    let mut sim = Sim::new(1);
+    let stripes = sim.open();
+    // The first six nodes get the commit, and then the power fails.
+    sim.disk.faults(|faults| faults.changes_until_cut = Some(13));
+    stripes.log(&[7; 5000]);
+    assert!(stripes.commit().is_err());
+    sim.restart();
+    // A writer is thought to be running, so nothing settles the commit.
+    for lost in [6..9, 9..12] {
+        lost.for_each(|node| sim.delete_node(node));
+        let options = crate::repair::Options::default();
+        let mut repairer =
+            crate::repair::Repairer::new(sim.racks(), options, crate::repair::Writer::Running);
+        assert_eq!(repairer.heal().unwrap().health.state, State::Healthy);
+    }
+    (0..4).for_each(|node| sim.delete_node(node));
+    assert_eq!(sim.open().log(b"first"), 0);
+}
