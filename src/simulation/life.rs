@@ -155,7 +155,9 @@ impl Life {
 
     fn return_node(&mut self) {
         for node in self.pick(self.away, 1).iter() {
-            if self.behind.contains(node) || self.spare_nodes() > 0 {
+            // Its old contents replace whatever was made in its place, which is a loss like any.
+            let behind = self.behind | [node].into_iter().collect();
+            if behind.len() <= self.sim.layout.nodes() - self.sim.layout.data() {
                 self.behind.insert(node);
                 self.away.remove(node);
                 self.sim.bring_back(node);
