@@ -149,7 +149,8 @@ fn each_rack_is_deleted_in_turn_under_load_and_healed_by_repaird() {
                 let ((path, data), (earlier, expected)) = (file(number), file(number / 2));
                 fs::write(&path, data).and_then(|()| fs::File::open(path)?.sync_all()).unwrap();
                 assert!(fs::read(earlier).unwrap() == expected);
-                std::thread::sleep(Duration::from_millis(20));
+                // Each fsync adds a stripe, so a faster writer makes every round longer than the last.
+                std::thread::sleep(Duration::from_millis(100));
             };
             (0..).take_while(|_| !is_over.load(Relaxed)).inspect(work).count() as u64
         });
