@@ -71,7 +71,7 @@ fn text(Finished { outcome, seconds, .. }: &Finished) -> String {
             HumanBytes(work.restored_bytes),
             words::count(blocks, "block"),
             HumanBytes(work.disk_read_bytes),
-            words::traffic(work)
+            words::traffic(work).join(",\n         ")
         ),
     };
     done + if outcome.health.state == State::Healthy { "\nThe volume is healthy." } else { "" }

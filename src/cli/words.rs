@@ -24,21 +24,21 @@ pub(super) fn ago(time: u64) -> String {
     format!("{} ago", duration(now_seconds().saturating_sub(time) as f64))
 }
 
-/// The traffic that was counted, beside what was only worked out.
-pub(super) fn traffic(work: &Work) -> String {
+/// The traffic that was counted, beside what was only worked out, in lines that fit a terminal.
+pub(super) fn traffic(work: &Work) -> Vec<String> {
     let per_byte = |bytes: u64| bytes as f64 / work.restored_bytes.max(1) as f64;
     let (counted, conventional) = (work.cross_rack_bytes, work.conventional_bytes);
-    let mut text = format!(
+    let mut lines = vec![format!(
         "{} counted between racks ({:.2} per byte restored)",
         HumanBytes(counted),
         per_byte(counted)
-    );
+    )];
     if conventional > counted {
-        text += &format!(
-            ", {} less than a conventional plan would move ({:.2})",
+        lines.push(format!(
+            "{} less than a conventional plan would move ({:.2})",
             HumanBytes(conventional - counted),
             per_byte(conventional)
-        );
+        ));
     }
-    text
+    lines
 }

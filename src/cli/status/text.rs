@@ -159,8 +159,8 @@ fn repair(progress: Option<&Progress>, rate: Rate) -> Vec<String> {
     };
     let worked = progress.filter(|progress| progress.work.restored_bytes > 0);
     let shown = worked.or(progress.filter(|progress| progress.is_running()));
-    let traffic = worked.map(|progress| words::traffic(&progress.work));
-    [shown.map(headline), traffic, limit(rate)].into_iter().flatten().collect()
+    let traffic = worked.map(|progress| words::traffic(&progress.work)).unwrap_or_default();
+    shown.map(headline).into_iter().chain(traffic).chain(limit(rate)).collect()
 }
 
 fn scrub(record: Option<&ScrubRecord>, rate: Rate) -> Vec<String> {
