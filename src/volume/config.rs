@@ -220,7 +220,13 @@ impl Mistake {
         let place = before.map(|before| {
             let line = before.iter().filter(|&&byte| byte == b'\n').count();
             let quoted = text.lines().nth(line).unwrap_or_default().trim();
-            let quoted: String = quoted.chars().filter(|c| !c.is_control()).take(100).collect();
+            // A pasted no-break space looks like a space, and TOML does not take it for one.
+            let visible = |c: char| match c {
+                _ if c.is_whitespace() && !c.is_ascii() => c.escape_unicode().to_string(),
+                _ => c.to_string(),
+            };
+            let quoted: String =
+                quoted.chars().filter(|c| !c.is_control()).take(100).map(visible).collect();
             format!(", line {} (`{quoted}`)", line + 1)
         });
         let place = place.unwrap_or_default();
@@ -235,6 +241,11 @@ impl From<toml::de::Error> for Mistake {
             let span = error.span().filter(|span| span.start > 0);
             return Self { span, message: format!("the key {key} is missing; {REBUILD}") };
         }
-        Self { span: error.span(), message: message.replace("unknown field", "unknown key") }
+        let mut message = message.replace("unknown field", "unknown key");
+        for rust_type in ["expected u32", "expected usize", "expected a nonzero u16"] {
+            message =
+                message.replace(rust_type, "expected a whole number in range, without quotes");
+        }
+        Self { span: error.span(), message }
     }
 }

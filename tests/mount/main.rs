@@ -3,6 +3,7 @@
 mod bad_input;
 #[path = "../common/mod.rs"]
 mod common;
+mod config;
 mod crash;
 mod damaged_blocks;
 mod damaged_nodes;
