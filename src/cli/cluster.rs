@@ -109,6 +109,10 @@ fn move_to(path: &Path, hosts: &Hosts) -> Result<()> {
     let before = Volume::open(path)?;
     let volume = before.move_to_relays(&hosts.relays, &hosts.etcd)?;
     match (before.config().has_relays(), volume.has_etcd()) {
+        (true, _) if before.is_other_etcd(&hosts.etcd) => print(
+            "The map and etcd are changed here only. Put the same `etcd` line in rackfs.toml on \
+             every other host,\nand restart every rackfs process of the volume, before you mount it.",
+        ),
         (true, true) => print("The map is changed, and running processes follow it."),
         (true, false) => print("The map is changed here; copy rackfs.toml to the other hosts."),
         (false, has_etcd) => {

@@ -103,7 +103,8 @@ fn mount(args: &Args, mut options: MountOptions) -> Result<()> {
 
     let connection = volume.connect(Role::Mount)?;
     let mut writer = None;
-    if connection.has_arbiter() && !options.read_only {
+    // A read-only mount does not follow a writer, which would free stripes under it.
+    if connection.has_arbiter() {
         writer = Some(await_writer(&connection, args.standby, &stop)?.ok_or_else(stopped)?);
     }
     let fs = open_filesystem(&connection, options.read_only)?;
@@ -241,7 +242,7 @@ impl Session {
         tracing::info!("{status}");
 
         let repair = (!args.no_repair).then(|| RepairLoop::new(self.connection.clone()));
-        self.attend(&mount, log.as_ref(), repair)
+        self.attend(&mount, log.as_ref(), repair, options.read_only)
     }
 
     /// Waits for the unmount, or for a signal and then unmounts.
@@ -250,6 +251,7 @@ impl Session {
         mount: &fuse::Mount,
         log: Option<&Log>,
         mut repair: Option<RepairLoop>,
+        read_only: bool,
     ) -> Result<()> {
         while !self.stop.is_requested() {
             repair.iter_mut().for_each(RepairLoop::attend);
@@ -260,7 +262,12 @@ impl Session {
             self.fs.capacity();
             service::alive();
             log.inspect(|log| log.rotate());
-            if matches!(self.fs.writable(), Err(fs::Error::Stripe(stripe::Error::Fenced))) {
+            // A read-only mount has no epoch, so only its lease tells it of a takeover.
+            let is_replaced =
+                read_only && self.writer.as_ref().is_some_and(|grant| !grant.stands());
+            if is_replaced
+                || matches!(self.fs.writable(), Err(fs::Error::Stripe(stripe::Error::Fenced)))
+            {
                 // Its files are out of date for good, and its lease must not shut out the next.
                 self.writer = None;
                 mount.unmount()?;

@@ -9,11 +9,23 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Disk, Error, Result};
+use super::{Disk, Error, Result, SlotState};
 
 const DIRECTORY: &str = "mounts";
 /// Stands for the filesystem of the volume's directory, wherever that is moved.
 const SHARED: &str = ".";
+/// Ends the reason why a slot of which nothing is remembered is offline.
+const NEVER_USED: &str = "holds no node, and may be an unmounted disk";
+
+impl SlotState {
+    /// Why a node may be here unseen, unless the slot is in view or is not known to have had one.
+    pub(crate) fn hides_node(&self) -> Option<&str> {
+        match self {
+            Self::Offline(reason) if !reason.ends_with(NEVER_USED) => Some(reason),
+            _ => None,
+        }
+    }
+}
 
 pub(super) struct Mounts {
     disk: Arc<dyn Disk>,
@@ -64,7 +76,7 @@ impl Mounts {
             Some(before) if *before == now || before == SHARED => return Ok(()),
             None if inside && !exists => return Ok(()),
             Some(before) => format!("{} is not mounted", self.volume_dir.join(before).display()),
-            None => format!("{} holds no node, and may be an unmounted disk", path.display()),
+            None => format!("{} {NEVER_USED}", path.display()),
         };
         Err(Error::refused(reason))
     }

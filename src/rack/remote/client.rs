@@ -66,7 +66,7 @@ impl RemoteRack {
         self.call_unless(deadline, |_| false, call)
     }
 
-    /// For a call that a file operation may be waiting for.
+    /// For a call that a file operation, a takeover or the writer's upkeep may be waiting for.
     fn call_at_pace<T>(&self, deadline: Duration, call: impl Call<T>) -> Result<T> {
         let Some(pace) = &self.pace else { return self.call(deadline, call) };
         let is_too_slow = |waited| pace.leaves_out(self.rack, waited);
@@ -134,7 +134,7 @@ impl Relayer for RemoteRack {
 
     fn inventory(&self, node: usize) -> Result<Inventory> {
         let request = proto::InventoryRequest { node: number(node) };
-        let reply = self.call(BATCH, async |rack| rack.inventory(request).await)?;
+        let reply = self.call_at_pace(BATCH, async |rack| rack.inventory(request).await)?;
         let held = StripeSet::deserialize_from(&reply.held[..]).map_err(wire::malformed)?;
         Ok(Inventory { held, last_commit: StripeId(reply.last_commit) })
     }
@@ -182,7 +182,7 @@ impl Relayer for RemoteRack {
 
     fn fence(&self, nodes: NodeSet, epoch: Epoch) -> Result<NodeResults> {
         let request = proto::FenceRequest { nodes: numbers(nodes), epoch: epoch.0 };
-        results(self.call(BATCH, async |rack| rack.fence(request).await)?, nodes.len())
+        results(self.call_at_pace(BATCH, async |rack| rack.fence(request).await)?, nodes.len())
     }
 
     fn put(&self, epoch: Option<Epoch>, blocks: &[Block]) -> Result<Vec<Result<()>>> {
@@ -226,12 +226,12 @@ impl Relayer for RemoteRack {
     fn publish(&self, epoch: Epoch, nodes: NodeSet, live: &LiveSet) -> Result<NodeResults> {
         let live_set = live.encode().into();
         let request = proto::PublishRequest { epoch: epoch.0, nodes: numbers(nodes), live_set };
-        results(self.call(WRITE, async |rack| rack.publish(request).await)?, nodes.len())
+        results(self.call_at_pace(WRITE, async |rack| rack.publish(request).await)?, nodes.len())
     }
 
     fn reclaim(&self, nodes: NodeSet) -> Result<bool> {
         let request = proto::ReclaimRequest { nodes: numbers(nodes) };
-        Ok(self.call(BATCH, async |rack| rack.reclaim(request).await)?.more)
+        Ok(self.call_at_pace(BATCH, async |rack| rack.reclaim(request).await)?.more)
     }
 
     fn adopt(&self, slot: usize, node: usize, seed: &NodeState, replace: bool) -> Result<()> {

@@ -7,6 +7,12 @@ pub(super) const PROTOCOL: u32 = 1;
 
 /// The largest block that a manifest can describe, and room for what goes with it.
 pub(super) const MAX_REQUEST_BYTES: usize = 65 << 20;
+/// What a request may have besides blocks and a live set. A note, or a sync's stripes, fit.
+pub(super) const MAX_PLAIN_BYTES: usize = 2 << 20;
+/// Fields in a request, where each block or range is one.
+pub(super) const MAX_FIELDS: usize = 2 * MAX_BLOCKS;
+/// The bodies of all the requests that are arriving or at work in one server.
+pub(super) const MAX_HELD_BYTES: usize = 1 << 30;
 /// A full job's whole blocks from a rack of 16 nodes fit.
 pub(super) const MAX_REPLY_BYTES: usize = 256 << 20;
 /// What one read may ask for, and one put carries unless a single block is larger.
@@ -38,7 +44,7 @@ pub(super) const FRAME_BYTES: u32 = 256 << 10;
 pub(super) const PING_AFTER: Duration = Duration::from_millis(500);
 /// A peer that gives no sign of life for this long is unreachable. An fsync may wait for it twice.
 pub(super) const SILENCE: Duration = Duration::from_secs(4);
-/// A rack that alone keeps a read, a put or a sync waiting for this long is slow.
+/// A rack that alone keeps a mount waiting for this long is slow.
 pub(super) const LAG: Duration = Duration::from_secs(5);
 /// How long a slow rack is left out, or is waited for once a caller has needed it.
 pub(super) const LEFT_OUT: Duration = Duration::from_secs(30);
@@ -49,7 +55,7 @@ pub(super) const QUIET_CONNECTION: Duration = Duration::from_secs(60);
 
 /// How long a peer that is alive may take over a call that only looks something up.
 pub(super) const LOOKUP: Duration = Duration::from_secs(30);
-/// The same for a call that waits for disks to write.
+/// The same for a call that waits for disks to write, and for a request's body to arrive.
 pub(super) const WRITE: Duration = Duration::from_secs(120);
 /// The same for one that may scan a node, or move a batch over a slow link.
 pub(super) const BATCH: Duration = Duration::from_secs(3600);

@@ -3,6 +3,7 @@
 
 mod channel;
 mod client;
+mod intake;
 mod limits;
 mod pace;
 mod server;

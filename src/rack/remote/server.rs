@@ -28,7 +28,7 @@ use tonic::codegen::Service as _;
 use super::proto::relayer_server::RelayerServer;
 use super::service::Service;
 use super::tls::Credentials;
-use super::{channel, limits, socket, wire};
+use super::{channel, intake, limits, socket, wire};
 use crate::code::Layout;
 use crate::rack::Relayer;
 use crate::store::{Error, Fault, Result, VolumeId};
@@ -149,6 +149,7 @@ struct Router {
     volume: VolumeId,
     racks: BTreeMap<usize, RelayerServer<Service>>,
     connections: Semaphore,
+    request_bytes: Arc<Semaphore>,
 }
 
 impl Router {
@@ -164,7 +165,12 @@ impl Router {
             (rack, RelayerServer::new(service).max_decoding_message_size(limits::MAX_REQUEST_BYTES))
         };
         let racks = relayers.into_iter().map(serve).collect();
-        Arc::new(Self { volume, racks, connections: Semaphore::new(limits::MAX_CONNECTIONS) })
+        Arc::new(Self {
+            volume,
+            racks,
+            connections: Semaphore::new(limits::MAX_CONNECTIONS),
+            request_bytes: Arc::new(Semaphore::new(limits::MAX_HELD_BYTES)),
+        })
     }
 
     /// Serves one connection of a peer that has been let in.
@@ -173,10 +179,12 @@ impl Router {
         let has_called = AtomicBool::new(false);
         let service = hyper::service::service_fn(|request: Request<Incoming>| {
             has_called.store(true, Ordering::Relaxed);
-            let rack = self.route(request.headers());
+            let (rack, budget) = (self.route(request.headers()), self.request_bytes.clone());
             async move {
-                match rack {
-                    Ok(mut rack) => rack.call(request).await,
+                let admitted =
+                    async { Ok::<_, Error>((rack?, intake::admit(request, budget).await?)) };
+                match admitted.await {
+                    Ok((mut rack, request)) => rack.call(request).await,
                     Err(error) => Ok::<_, Infallible>(wire::status_of(error).into_http()),
                 }
             }

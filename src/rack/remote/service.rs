@@ -36,7 +36,9 @@ impl Service {
         let (relayer, layout) = (self.relayer.clone(), self.layout.clone());
         let outcome = tokio::task::spawn_blocking(move || {
             let _place = place;
-            work(&*relayer, &layout, request.into_inner())
+            // The extensions have the request's share of the server's memory.
+            let (_, _extensions, message) = request.into_parts();
+            work(&*relayer, &layout, message)
         });
         let outcome =
             outcome.await.map_err(|_| failed(Fault::Unreachable, "the relayer failed"))?;

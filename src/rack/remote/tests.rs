@@ -313,3 +313,28 @@ fn a_request_that_does_not_fit_the_layout_or_the_limits_is_refused() {
     assert_eq!(client.put(None, &[good]), Ok(vec![Ok(())]));
     assert_eq!(client.sync(None, first, &[stripe]), Ok(vec![Ok(vec![true])]));
 }
+
+#[test]
+fn a_survey_tells_an_unmounted_disk_from_one_that_was_never_used() {
+    let (dir, disks, layout) =
+        (TempDir::new().unwrap(), TempDir::new().unwrap(), Layout::default());
+    std::fs::create_dir(dir.path().join("mounts")).unwrap();
+    std::fs::write(dir.path().join("mounts/rack-0"), r#"{"0": "/disk0"}"#).unwrap();
+    let paths = ["unmounted/vol", "new/vol", "empty"].map(|name| disks.path().join(name));
+    std::fs::create_dir(&paths[2]).unwrap();
+    let site = RackSite {
+        disk: Arc::new(OsDisk),
+        volume: VOLUME,
+        layout: layout.clone(),
+        rack: 0,
+        volume_dir: dir.path().into(),
+        index_dir: None,
+        node_paths: Box::new(move || Ok(paths.to_vec())),
+    };
+    let local: Arc<dyn Relayer> = LocalRack::open_all(vec![site], Pool::Inline).unwrap().remove(0);
+    let socket = dir.path().join("socket");
+    let _server = Server::unix(&socket, VOLUME, &layout, [(0, local)]).unwrap();
+    let survey = RemoteRack::unix(&socket, VOLUME, &layout, 0).survey().unwrap();
+    let hidden: Vec<_> = survey.slots.iter().map(|slot| slot.state.hides_node()).collect();
+    assert_eq!(hidden, [Some("/disk0 is not mounted"), None, None]);
+}

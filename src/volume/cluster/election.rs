@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::etcd::{Entry, Etcd, LeaseId};
-use super::{key, spawn};
+use super::{key, map, spawn};
 use crate::store;
 use crate::volume::lease::{Arbiter, Duty, Grant};
 use crate::volume::{Error, Result, Volume};
@@ -31,6 +31,12 @@ const ASK_EVERY: Duration = Duration::from_secs(1);
 const CONFIRM_FREE: Duration = Duration::from_secs(5);
 /// Of the mark that a waiting repairer leaves for one of a lower rank.
 const WANT_LIFETIME: Duration = Duration::from_secs(4);
+
+const WRITER_KEY: &str = "writer";
+
+pub(super) fn has_writer(etcd: &Etcd, volume: &Volume) -> store::Result<bool> {
+    Ok(etcd.get(&key(volume, WRITER_KEY))?.is_some())
+}
 
 /// The value of a duty's key.
 #[derive(Clone, Default, Deserialize, Serialize)]
@@ -89,6 +95,14 @@ impl Election {
     /// One attempt. Whether the claim now has the duty.
     fn attempt(&self, claim: &mut Claim, waiting: &mut Waiting) -> store::Result<bool> {
         let entry = self.etcd.get(&claim.key)?;
+        // An etcd with no map may just have lost its data, and a live writer's key with it.
+        if claim.duty == Duty::Writer
+            && entry.is_none()
+            && waiting.doubted.is_none()
+            && self.etcd.get(&format!("{}{}", self.prefix, map::KEY))?.is_none()
+        {
+            waiting.doubted = Some(Instant::now());
+        }
         // This process has the duty in its own place, so an earlier holder from there is dead.
         waiting.holder = entry.as_ref().map(Holder::of).filter(|it| it.place != self.own.place);
         match (&waiting.holder, claim.duty) {
@@ -154,7 +168,7 @@ struct Claim {
 impl Claim {
     fn new(election: &Election, duty: Duty) -> Self {
         let (name, rank) = match duty {
-            Duty::Writer => ("writer", 0),
+            Duty::Writer => (WRITER_KEY, 0),
             Duty::Repairer(rank) => ("repairer", rank as u8),
         };
         Self {

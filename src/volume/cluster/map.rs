@@ -9,7 +9,7 @@ use super::etcd::Etcd;
 use super::{Address, key};
 use crate::volume::{Error, Result, Volume, config_file};
 
-const KEY: &str = "map";
+pub(super) const KEY: &str = "map";
 /// Rises only with a change that an older rackfs could not safely ignore.
 const VERSION: u32 = 1;
 

@@ -3,13 +3,15 @@
 //! Each step may be run again after a failure. None of them moves or rewrites a block.
 
 use std::collections::BTreeSet;
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Address, EtcdUrl, Map};
+use super::{Address, EtcdUrl, Map, election};
 use crate::code::Layout;
 use crate::rack::{Pool, Racks, Relayer, View};
-use crate::store::{Epoch, NodeState, SlotState, VolumeId};
+use crate::store::{Disk, Epoch, NodeState, OsDisk, SlotState, VolumeId};
 use crate::volume::flags::{Flag, Flags};
 use crate::volume::{Error, Result, Volume, config, config_file, create};
 
@@ -31,7 +33,10 @@ impl Volume {
         let text = config::render(VolumeId::random()?, layout, &paths);
         let volume = Self::with_text(dir, edited(&text, |file| describe(file, &map, etcd))?)?;
         create::require_empty(&volume.dir, &[])?;
-        std::fs::create_dir_all(&volume.dir).map_err(Error::io("create", &volume.dir))?;
+        OsDisk.create_dir(&volume.dir).map_err(Error::io("create", &volume.dir))?;
+        // It may have been there already, and whoever can read it can raise its flags.
+        std::fs::set_permissions(&volume.dir, Permissions::from_mode(0o700))
+            .map_err(Error::io("set the mode of", &volume.dir))?;
         let _making = Flags::open(&volume.dir)?.claim_soon(Flag::Host)?;
         create::require_empty(&volume.dir, &[])?;
         config_file::write(&volume.dir, &volume.text)?;
@@ -72,6 +77,9 @@ impl Volume {
     pub(crate) fn move_to_relays(&self, relays: &[Address], etcd: &[EtcdUrl]) -> Result<Self> {
         let (map, flags) = (checked_map(self.layout(), relays)?, Flags::open(&self.dir)?);
         if self.config.has_relays() {
+            if self.is_other_etcd(etcd) {
+                self.require_no_writer()?;
+            }
             let text = edited(&self.text, |file| describe(file, &map, etcd))?;
             let moved = self.with_new_text(text)?;
             // etcd comes first: running processes put its map back into the file.
@@ -88,6 +96,29 @@ impl Volume {
             moved.make_certificates()?;
         }
         self.edit(|file| describe(file, &map, etcd))
+    }
+
+    /// Whether `etcd` names any members, and not just those in `rackfs.toml`.
+    pub(crate) fn is_other_etcd(&self, etcd: &[EtcdUrl]) -> bool {
+        let set = |urls: &[EtcdUrl]| urls.iter().map(ToString::to_string).collect::<BTreeSet<_>>();
+        !etcd.is_empty() && set(etcd) != set(&self.config.cluster.etcd)
+    }
+
+    /// A writer keeps the etcd that it started with, so mounts that ask another would not see it.
+    fn require_no_writer(&self) -> Result<()> {
+        let Some(etcd) = self.etcd(None)? else { return Ok(()) };
+        match election::has_writer(&etcd, self) {
+            Ok(false) => {}
+            Ok(true) => {
+                return Err(Error::Refused(
+                    "the volume is mounted; stop its standbys and unmount it before changing etcd"
+                        .into(),
+                ));
+            }
+            // An etcd that is gone for good must be replaceable.
+            Err(error) => tracing::warn!("{error}; make sure that the volume is mounted nowhere"),
+        }
+        Ok(())
     }
 
     /// Gives etcd the map in `rackfs.toml`, unless it has another.
@@ -124,6 +155,12 @@ fn require_every_rack(view: &View) -> Result<()> {
         for slot in &survey.slots {
             if let SlotState::Refused(error) = &slot.state {
                 return Err(error.clone().about(format_args!("rack-{rack}")).into());
+            }
+            if let Some(reason) = slot.state.hides_node() {
+                return Err(Error::Refused(format!(
+                    "rack-{rack}: {reason}, so it may have a node of this volume; bring the disk \
+                     back, and run this again"
+                )));
             }
         }
     }
