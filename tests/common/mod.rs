@@ -7,6 +7,7 @@ mod cleanup;
 mod mounting;
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output};
 use std::time::{Duration, Instant};
@@ -112,10 +113,12 @@ impl Rig {
         files
     }
 
-    pub fn flip(&self, path: impl AsRef<Path>, offset: usize) {
-        let mut bytes = fs::read(self.path(&path)).unwrap();
-        bytes[offset] ^= 1;
-        fs::write(self.path(path), bytes).unwrap();
+    /// In place: a running mount would rightly take a rewrite for a truncation.
+    pub fn flip(&self, path: impl AsRef<Path>, offset: u64) {
+        let file = fs::File::options().read(true).write(true).open(self.path(path)).unwrap();
+        let mut byte = [0];
+        file.read_exact_at(&mut byte, offset).unwrap();
+        file.write_all_at(&[byte[0] ^ 1], offset).unwrap();
     }
 }
 

@@ -19,7 +19,9 @@ fn filled() -> Rig {
 }
 
 fn largest_segment(rig: &Rig, node: &str) -> PathBuf {
-    rig.files(&format!("vol/{node}")).into_iter().max_by_key(|(_, bytes)| bytes.len()).unwrap().0
+    // Under a mount, files come and go while they are listed.
+    let files = fs::read_dir(rig.path(format!("vol/{node}"))).unwrap().flatten();
+    files.max_by_key(|file| file.metadata().map_or(0, |metadata| metadata.len())).unwrap().path()
 }
 
 /// Reads the file back with four nodes gone, so that every block of the others has to be right.
