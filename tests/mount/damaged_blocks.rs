@@ -1,7 +1,7 @@
 //! The cases that are about data, written and read through a real mount.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -22,6 +22,16 @@ fn largest_segment(rig: &Rig, node: &str) -> PathBuf {
     // Under a mount, files come and go while they are listed.
     let files = fs::read_dir(rig.path(format!("vol/{node}"))).unwrap().flatten();
     files.max_by_key(|file| file.metadata().map_or(0, |metadata| metadata.len())).unwrap().path()
+}
+
+/// Where the block of the oldest stripe that is no commit lies. Stripes are sent side by side, so
+/// their order differs from node to node.
+fn first_data_record(segment: &Path) -> u64 {
+    let bytes = fs::read(segment).unwrap();
+    let heads = bytes.windows(40).enumerate().filter(|(_, head)| head.starts_with(b"RKFB"));
+    let data = heads.filter(|(_, head)| head[24..30] == [1, 0, 0, 0, 0, 0]);
+    let stripe = |head: &[u8]| u64::from_le_bytes(head[32..].try_into().unwrap());
+    data.min_by_key(|(_, head)| stripe(head)).unwrap().0 as u64
 }
 
 /// Reads the file back with four nodes gone, so that every block of the others has to be right.
@@ -72,7 +82,8 @@ fn lost_files_are_named_and_give_eio_while_others_work() {
     for node in
         ["rack-0/node-0", "rack-0/node-1", "rack-1/node-0", "rack-2/node-0", "rack-3/node-0"]
     {
-        rig.flip(largest_segment(&rig, node), 750_000);
+        let segment = largest_segment(&rig, node);
+        rig.flip(&segment, first_data_record(&segment) + 200_000);
     }
     assert_eq!(rig.json("scrub")["state"], "lost");
     rig.run("mount vol mnt", 0);
