@@ -94,8 +94,7 @@ impl Census {
     }
 
     fn holders(&self, stripe: StripeId) -> NodeSet {
-        let holding = self.inventories.iter().filter(|(_, has)| has.held.contains(stripe.0));
-        holding.map(|(&node, _)| node).collect()
+        Inventory::holders(&self.inventories, stripe)
     }
 
     /// Whether the findings may come from the inventories not being taken at one instant.

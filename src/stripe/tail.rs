@@ -35,8 +35,7 @@ impl Evidence {
     }
 
     pub(super) fn holders(&self, stripe: StripeId) -> NodeSet {
-        let holding = self.inventories.iter().filter(|(_, has)| has.held.contains(stripe.0));
-        holding.map(|(&node, _)| node).collect()
+        Inventory::holders(&self.inventories, stripe)
     }
 
     /// The newest commit that is known of. A horizon is one, even if all its blocks are gone.

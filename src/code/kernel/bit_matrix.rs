@@ -27,7 +27,7 @@ impl BitMatrix {
     }
 
     /// The map whose image is the XOR of the two maps' images.
-    pub(super) fn plus(self, other: Self) -> Self {
+    pub(crate) fn plus(self, other: Self) -> Self {
         Self { images: self.images ^ other.images }
     }
 

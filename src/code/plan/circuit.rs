@@ -33,7 +33,7 @@ impl Sum {
     pub(super) fn add_mapped(&mut self, map: BitMatrix, other: &Self) {
         for (&source, &inner) in &other.0 {
             let term = compose(map, inner);
-            let add = |sum: &mut BitMatrix| *sum = linear(|bit| sum.apply(bit) ^ term.apply(bit));
+            let add = |sum: &mut BitMatrix| *sum = sum.plus(term);
             self.0.entry(source).and_modify(add).or_insert(term);
         }
     }

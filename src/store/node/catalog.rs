@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
+use crate::code::NodeSet;
 use crate::store::index::Listing;
 use crate::store::segment::{Record, SegmentId};
 use crate::store::{LiveSet, StripeId, StripeSet};
@@ -13,6 +14,14 @@ pub(crate) struct Inventory {
     pub(crate) held: StripeSet,
     /// The newest commit of which it has a block, damaged or not.
     pub(crate) last_commit: StripeId,
+}
+
+impl Inventory {
+    /// The nodes whose inventory has the stripe.
+    pub(crate) fn holders(by_node: &BTreeMap<usize, Self>, stripe: StripeId) -> NodeSet {
+        let holding = by_node.iter().filter(|(_, has)| has.held.contains(stripe.0));
+        holding.map(|(&node, _)| node).collect()
+    }
 }
 
 #[derive(Default)]
