@@ -1,11 +1,12 @@
 //! Making a volume. It takes only directories that are new or empty, and a failure undoes it all.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use super::config::{self, default_path};
-use super::flags::{Flag, Flags};
+use super::flags::{Flag, Flags, Raised};
 use super::{Error, Result, Volume, config_file, discover};
 use crate::code::{Layout, NodeSet};
 use crate::rack::{LocalRack, Pool};
@@ -83,12 +84,11 @@ impl Volume {
         check()?;
         let mut undo = Undo::default();
         places().try_for_each(|place| undo.note(place, existing))?;
-        OsDisk.create_dir(&self.dir).map_err(Error::io("create", &self.dir)).inspect_err(|_| {
-            undo.remove_empty_directories();
-        })?;
-        // Of two inits at once, the second must neither go on nor undo the work of the first.
-        let _making = Flags::open(&self.dir)?.claim_soon(Flag::Host)?;
-        check()?;
+        // Of two inits that share any directory, the second must neither go on nor undo the work
+        // of the first.
+        let _making = claim_all(places())
+            .and_then(|claims| check().map(|()| claims))
+            .inspect_err(|_| undo.remove_empty_directories())?;
         let linked = fill()
             .and_then(|()| (0..self.layout().nodes()).try_for_each(|node| self.link_node(node)));
         linked.and_then(|()| config_file::write(&self.dir, &self.text)).inspect_err(|_| undo.run())
@@ -113,6 +113,17 @@ impl Volume {
         };
         make().map_err(Error::io("link the node's new path at", &link))
     }
+}
+
+/// Creates directories and keeps other inits out of them. All claim in one order, so none waits for
+/// another that waits for it.
+fn claim_all<'a>(places: impl Iterator<Item = &'a PathBuf>) -> Result<Vec<Raised>> {
+    let places = places.map(|place| resolve(place)).collect::<Result<BTreeSet<_>>>()?;
+    let claim = |place: &PathBuf| {
+        OsDisk.create_dir(place).map_err(Error::io("create", place))?;
+        Flags::open(place)?.claim_soon(Flag::Host)
+    };
+    places.iter().map(claim).collect()
 }
 
 pub(super) fn resolve(path: &Path) -> Result<PathBuf> {

@@ -53,7 +53,7 @@ impl Rig {
         self.dir.path().join(path)
     }
 
-    fn output(&self, line: &str) -> Output {
+    pub fn output(&self, line: &str) -> Output {
         let mut command = Command::new("timeout");
         command.args(["-k5", &DEADLINE.as_secs().to_string(), env!("CARGO_BIN_EXE_rackfs")]);
         command.args(line.split(' ')).current_dir(&self.dir).output().unwrap()

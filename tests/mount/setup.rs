@@ -87,3 +87,21 @@ fn init_takes_the_k_that_plan_recommends() {
         assert_eq!(rig.json("status")["tolerates_nodes"], racks * size - data);
     }
 }
+
+#[test]
+fn of_inits_that_race_for_the_same_disks_one_wins_whole() {
+    for _ in 0..5 {
+        let rig = Rig::bare();
+        let init = |name| rig.output(&format!("init {name} {SIX_DISKS}")).status.success();
+        let made: Vec<_> = std::thread::scope(|scope| {
+            let inits = ["x", "y", "z"].map(|name| (name, scope.spawn(move || init(name))));
+            inits
+                .into_iter()
+                .filter_map(|(name, init)| init.join().unwrap().then_some(name))
+                .collect()
+        });
+        assert_eq!(made.len(), 1, "{made:?}");
+        rig.run(&format!("status {}", made[0]), 0);
+        assert_eq!(["x", "y", "z"].iter().filter(|name| rig.path(name).exists()).count(), 1);
+    }
+}
