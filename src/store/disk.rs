@@ -7,6 +7,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::{Error, Result};
 
 /// The size of the filesystem under a directory.
@@ -61,7 +63,7 @@ pub(crate) trait Dir: Send + Sync {
 pub(crate) trait File: Send + Sync {
     fn stat(&self) -> io::Result<FileStat>;
     /// Exactly `len` bytes, or an error.
-    fn read_at(&self, offset: u64, len: usize) -> io::Result<Vec<u8>>;
+    fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes>;
     fn write_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
     /// Forgets the cached copy of a range (`len` 0: to the end), so that reads reach the disk.
@@ -77,7 +79,7 @@ impl dyn Dir + '_ {
         Error::io(action, &self.path().join(name), cause)
     }
 
-    pub(super) fn read_file(&self, name: &str, max_bytes: u64) -> Result<Vec<u8>> {
+    pub(super) fn read_file(&self, name: &str, max_bytes: u64) -> Result<Bytes> {
         let read = || {
             let file = self.open(name)?;
             file.read_at(0, file.stat()?.len.min(max_bytes) as usize)

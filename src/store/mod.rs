@@ -15,6 +15,7 @@ mod label;
 mod mounts;
 mod node;
 mod os_disk;
+mod os_file;
 mod rack_store;
 mod segment;
 #[cfg(test)]

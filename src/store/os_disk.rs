@@ -2,20 +2,18 @@
 
 use std::ffi::OsStr;
 use std::fs;
-use std::io::{self, IoSlice};
-use std::num::NonZeroU64;
-use std::os::fd::{AsFd, AsRawFd};
+use std::io;
+use std::os::fd::AsFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 
-use rustix::fs::{Advice, AtFlags, CWD, Mode, OFlags, StatxFlags};
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 
 use super::disk::{Dir, Disk, DiskSpace, File, FileStat, Location};
+use super::os_file::OsFile;
 
-/// A write this large goes to the disk at once, so that the disk works while the next is encoded.
-const EAGER_WRITE_BYTES: usize = 128 << 10;
 const MAX_SYMLINKS: usize = 40;
 
 pub(crate) struct OsDisk;
@@ -154,14 +152,14 @@ impl Dir for OsDir {
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
         // Only a file's owner may ask for NOATIME.
         let file = self.open_with(name, OFlags::RDONLY | OFlags::NOATIME);
-        Ok(Arc::new(OsFile(file.or_else(|_| self.open_with(name, OFlags::RDONLY))?)))
+        Ok(Arc::new(OsFile::new(file.or_else(|_| self.open_with(name, OFlags::RDONLY))?)))
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
         let flags = OFlags::RDWR | OFlags::CREATE | OFlags::TRUNC | OFlags::NOFOLLOW;
         let file = self.open_with(name, flags)?;
         inherit_owner(&self.handle, &file);
-        Ok(Arc::new(OsFile(file)))
+        Ok(Arc::new(OsFile::new(file)))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -174,60 +172,5 @@ impl Dir for OsDir {
 
     fn sync(&self) -> io::Result<()> {
         self.handle.sync_all()
-    }
-}
-
-struct OsFile(fs::File);
-
-impl File for OsFile {
-    fn stat(&self) -> io::Result<FileStat> {
-        self.0.metadata().map(|metadata| FileStat { inode: metadata.ino(), len: metadata.len() })
-    }
-
-    fn read_at(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
-        let mut bytes = Vec::with_capacity(len);
-        while bytes.len() < len {
-            let at = offset + bytes.len() as u64;
-            match rustix::io::pread(&self.0, rustix::buffer::spare_capacity(&mut bytes), at) {
-                Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
-                Ok(_) | Err(Errno::INTR) => {}
-                Err(cause) => return Err(cause.into()),
-            }
-        }
-        bytes.truncate(len);
-        Ok(bytes)
-    }
-
-    fn write_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
-        let len: usize = parts.iter().map(|part| part.len()).sum();
-        let mut slices: Vec<IoSlice<'_>> = parts.iter().map(|part| IoSlice::new(part)).collect();
-        let (mut rest, mut done) = (&mut slices[..], 0);
-        while done < len {
-            match rustix::io::pwritev(&self.0, rest, offset + done as u64) {
-                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
-                Ok(written) => {
-                    IoSlice::advance_slices(&mut rest, written);
-                    done += written;
-                }
-                Err(Errno::INTR) => {}
-                Err(cause) => return Err(cause.into()),
-            }
-        }
-        if len >= EAGER_WRITE_BYTES {
-            let (fd, flags) = (self.0.as_raw_fd(), libc::SYNC_FILE_RANGE_WRITE);
-            // SAFETY: the call takes no pointers, and the descriptor is open. It does not wait,
-            // so it consumes no write error: `sync` still reports any.
-            unsafe { libc::sync_file_range(fd, offset as i64, len as i64, flags) };
-        }
-        Ok(())
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        self.0.sync_data()
-    }
-
-    fn drop_cache(&self, offset: u64, len: u64) {
-        // Advice: a filesystem with no cache to drop may refuse it.
-        let _ = rustix::fs::fadvise(&self.0, offset, NonZeroU64::new(len), Advice::DontNeed);
     }
 }

@@ -8,6 +8,8 @@ use std::fmt;
 use std::io;
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::block::{Block, Manifest, PageTable};
 use super::disk::File;
 use super::{Error, Fault, Reader, Result, StripeId, VolumeId};
@@ -123,7 +125,7 @@ impl Stamp {
     pub(super) fn has_end(&self, file: &dyn File, file_len: u64) -> bool {
         file_len.checked_sub(PREFIX_BYTES as u64).is_some_and(|offset| {
             let mark = file.read_at(offset, PREFIX_BYTES);
-            mark.is_ok_and(|mark| mark == self.prefix(END_MAGIC, offset, &[]))
+            mark.is_ok_and(|mark| mark[..] == self.prefix(END_MAGIC, offset, &[]))
         })
     }
 
@@ -131,7 +133,7 @@ impl Stamp {
     pub(super) fn read_head(&self, file: &dyn File, offset: u64, limit: u64) -> Result<Head> {
         let room = limit.saturating_sub(offset);
         let mut bytes = read(file, offset, room.min(HEAD_GUESS_BYTES) as usize)?;
-        let extend = |bytes: &mut Vec<u8>, len: usize| {
+        let extend = |bytes: &mut Bytes, len: usize| {
             if len as u64 > room {
                 return Err(Error::corrupt("the record is cut short"));
             }
@@ -194,11 +196,7 @@ impl Stamp {
 
 impl Head {
     /// Reads a range of the block, and checks the pages that hold it.
-    pub(super) fn read(
-        &self,
-        file: &dyn File,
-        range: std::ops::Range<usize>,
-    ) -> Result<bytes::Bytes> {
+    pub(super) fn read(&self, file: &dyn File, range: std::ops::Range<usize>) -> Result<Bytes> {
         let block_len = self.manifest.block_len as usize;
         if range.start > range.end || range.end > block_len {
             return Err(Error::refused(format!("a block of {block_len} bytes has no {range:?}")));
@@ -206,11 +204,11 @@ impl Head {
         let pages = PageTable::covering(&range, block_len);
         let bytes = read(file, self.data_offset + pages.start as u64, pages.len())?;
         self.pages.check(pages.start, &bytes)?;
-        Ok(bytes::Bytes::from(bytes).slice(range.start - pages.start..range.end - pages.start))
+        Ok(bytes.slice(range.start - pages.start..range.end - pages.start))
     }
 }
 
-fn read(file: &dyn File, offset: u64, len: usize) -> Result<Vec<u8>> {
+fn read(file: &dyn File, offset: u64, len: usize) -> Result<Bytes> {
     file.read_at(offset, len).map_err(|cause| Error::io("read", "its bytes".as_ref(), &cause))
 }
 

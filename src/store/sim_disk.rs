@@ -9,6 +9,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use bytes::Bytes;
 use fastrand::Rng;
 use parking_lot::Mutex;
 
@@ -335,10 +336,10 @@ impl File for Handle {
         self.with(|world| Ok(FileStat { inode, len: world.files[&inode].cached.len() as u64 }))
     }
 
-    fn read_at(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+    fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes> {
         self.with(|world| {
             let bytes = world.files[&self.inode].cached.get(offset as usize..offset as usize + len);
-            bytes.map(<[u8]>::to_vec).ok_or(io::ErrorKind::UnexpectedEof.into())
+            bytes.map(Bytes::copy_from_slice).ok_or(io::ErrorKind::UnexpectedEof.into())
         })
     }
 

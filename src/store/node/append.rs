@@ -188,7 +188,7 @@ impl Node {
         long: bool,
     ) -> Result<()> {
         let edge = u64::from(new).checked_sub(8).and_then(|at| file.read_at(at, 8).ok());
-        if long && edge.is_none_or(|bytes| bytes != [0; 8]) {
+        if long && edge.is_none_or(|bytes| bytes[..] != [0; 8]) {
             return Ok(());
         }
         // Data may end in zeros too, so the record before decides.
