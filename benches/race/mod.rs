@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use rackfs::code::{Codec, Family, Layout, Method, NodeSet};
 
-const ROUNDS: usize = 40;
+const ROUNDS: usize = 150;
 const ROUND_BYTES: usize = 48 << 20;
 const PAGE_BYTES: usize = 4096;
 

@@ -20,6 +20,7 @@ mod tests;
 mod vector;
 
 use std::fmt;
+use std::mem::MaybeUninit;
 use std::sync::{Arc, LazyLock};
 
 pub(crate) use bit_matrix::BitMatrix;
@@ -115,6 +116,13 @@ impl Program {
     /// # Panics
     /// If the number of slices is not the program's, or their lengths differ.
     pub(crate) fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+        let outputs = std::ptr::from_mut(outputs) as *mut [&mut [MaybeUninit<u8>]];
+        // SAFETY: the two types have one layout, and `fill` stores only bytes that it has computed.
+        self.fill(inputs, unsafe { &mut *outputs });
+    }
+
+    /// The same for memory that was never written. Every byte of `outputs` is, afterwards.
+    pub(crate) fn fill(&self, inputs: &[&[u8]], outputs: &mut [&mut [MaybeUninit<u8>]]) {
         self.0.run(inputs, outputs);
     }
 }

@@ -7,7 +7,7 @@
 //! What `sweep` calls is `inline(always)` and free of closures, because code is compiled for an
 //! instruction set only once it is inlined into [`Vector::sweep`].
 
-use std::mem;
+use std::mem::{self, MaybeUninit};
 use std::ops::Range;
 use std::ptr;
 use std::sync::Arc;
@@ -17,10 +17,13 @@ use super::vector::Vector;
 
 /// The shortest tile, in vectors, that repays an extra step to align it.
 const ALIGN_FROM_VECTORS: usize = 16;
+/// How far ahead inputs are asked for. The CPU's own prefetcher loses track of so many slices.
+const PREFETCH_BYTES: usize = 2048;
+const CACHE_LINE_BYTES: usize = 64;
 
 /// A program compiled for some instruction set.
 pub(super) trait Run: Send + Sync {
-    fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]);
+    fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [MaybeUninit<u8>]]);
 }
 
 /// Compiles `schedule` for `V`, which the CPU must have.
@@ -35,13 +38,13 @@ struct Compiled<V: Vector>(Schedule<V::Map>);
 /// A program's slices, all `len` long, and the part of them to compute.
 pub(super) struct Tile<'a, 'b> {
     inputs: &'a [&'a [u8]],
-    outputs: &'a mut [&'b mut [u8]],
+    outputs: &'a mut [&'b mut [MaybeUninit<u8>]],
     len: usize,
     bytes: Range<usize>,
 }
 
 impl<V: Vector> Run for Compiled<V> {
-    fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+    fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [MaybeUninit<u8>]]) {
         let schedule = &self.0;
         assert_eq!(inputs.len(), schedule.inputs, "wrong number of input slices");
         assert_eq!(outputs.len(), schedule.outputs, "wrong number of output slices");
@@ -86,7 +89,7 @@ pub(super) unsafe fn sweep<V: Vector, const OUTPUTS: usize, const VECTORS: usize
     let width = size_of::<V>();
     let mut outputs = [ptr::null_mut(); OUTPUTS];
     for (pointer, &output) in outputs.iter_mut().zip(&group.outputs) {
-        *pointer = tile.outputs[output].as_mut_ptr();
+        *pointer = tile.outputs[output].as_mut_ptr().cast::<u8>();
     }
     let Range { start: mut at, end } = tile.bytes;
     // SAFETY: the caller vouches for the CPU and the group. Each step ends at or before `end`,
@@ -137,6 +140,10 @@ unsafe fn step<V: Vector, const OUTPUTS: usize, const VECTORS: usize>(
             let mut prepared = [zero.prepare(); VECTORS];
             for v in 0..VECTORS {
                 prepared[v] = place.load::<V>(input, v).prepare();
+                // With one output there is no spare time in which to do it.
+                if OUTPUTS > 1 && (v * size_of::<V>()).is_multiple_of(CACHE_LINE_BYTES) {
+                    prefetch(input.wrapping_add(place.at() + v * size_of::<V>() + PREFETCH_BYTES));
+                }
             }
             for o in 0..OUTPUTS {
                 for v in 0..VECTORS {
@@ -171,8 +178,20 @@ unsafe fn step<V: Vector, const OUTPUTS: usize, const VECTORS: usize>(
     }
 }
 
+/// Asks for a line in the level-2 cache. In level 1, slices that are aligned alike would evict it.
+#[inline(always)]
+fn prefetch(_address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 CPU has the instruction, and it faults on no address.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(_address.cast());
+    }
+}
+
 /// Where in each slice a step works.
 trait Place: Copy {
+    fn at(self) -> usize;
+
     /// Reads this place's vector number `index`.
     ///
     /// # Safety
@@ -193,6 +212,11 @@ struct Whole {
 }
 
 impl Place for Whole {
+    #[inline(always)]
+    fn at(self) -> usize {
+        self.at
+    }
+
     #[inline(always)]
     unsafe fn load<V: Vector>(self, slice: *const u8, index: usize) -> V {
         // SAFETY: the bytes are within the slice, and any bytes are a valid vector.
@@ -216,6 +240,11 @@ struct Short {
 }
 
 impl Place for Short {
+    #[inline(always)]
+    fn at(self) -> usize {
+        0
+    }
+
     #[inline(always)]
     unsafe fn load<V: Vector>(self, slice: *const u8, _index: usize) -> V {
         // SAFETY: the slice has `len` bytes, fewer than a vector; any bytes are a valid vector.

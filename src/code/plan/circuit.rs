@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 
 use crate::code::NodeSet;
-use crate::code::bits::{compose, linear};
+use crate::code::bits::compose;
 use crate::code::field::Gf;
 use crate::code::kernel::BitMatrix;
 

@@ -193,10 +193,8 @@ impl Inputs<'_> {
         for &(buffer, _) in steps.iter().take(1).flat_map(|step| &step.inputs) {
             self.fetch(buffer)?;
         }
-        let mut results: Vec<Vec<u8>> = (0..count).map(|_| vec![0; len]).collect();
         let slice_len = self.block_len / self.plan.block_slices;
-        step::run(steps, slice_len, |buffer| self.fetch(buffer), &mut results)?;
-        Ok(results)
+        step::run(steps, slice_len, |buffer| self.fetch(buffer), (count, len))
     }
 
     fn fetch(&self, buffer: Buffer) -> Result<&[u8], CodeError> {

@@ -1,5 +1,7 @@
 //! One run of the kernel, on slices of a rack's blocks and of the messages that it has received.
 
+use std::mem::MaybeUninit;
+
 use crate::code::kernel::Program;
 
 /// Something that a rack holds.
@@ -21,16 +23,18 @@ pub(super) struct Step {
     pub(super) program: Program,
 }
 
-/// Runs `steps` to fill `results`, whose slices are numbered through. `fetch` returns a buffer
-/// after checking its length.
+/// Runs `steps` to make `count` results of `len` bytes, whose slices are numbered through. `fetch`
+/// returns a buffer after checking its length.
 pub(super) fn run<'a, E>(
     steps: &[Step],
     slice_len: usize,
     fetch: impl Fn(Buffer) -> Result<&'a [u8], E>,
-    results: &mut [Vec<u8>],
-) -> Result<(), E> {
-    let slices = results.iter_mut().flat_map(|result| result.chunks_mut(slice_len.max(1)));
-    let mut slices: Vec<&mut [u8]> = slices.collect();
+    (count, len): (usize, usize),
+) -> Result<Vec<Vec<u8>>, E> {
+    // Clearing the results first would add a third to the time of a repair.
+    let mut results: Vec<Vec<u8>> = (0..count).map(|_| Vec::with_capacity(len)).collect();
+    let rooms = results.iter_mut().map(|result| &mut result.spare_capacity_mut()[..len]);
+    let mut slices: Vec<_> = rooms.flat_map(|room| room.chunks_mut(slice_len.max(1))).collect();
     let (mut inputs, mut outputs) = (Vec::new(), Vec::new());
     for step in steps {
         inputs.clear();
@@ -40,8 +44,13 @@ pub(super) fn run<'a, E>(
         if slice_len > 0 {
             outputs.clear();
             outputs.extend(step.outputs.iter().map(|&slice| std::mem::take(&mut slices[slice])));
-            step.program.run(&inputs, &mut outputs);
+            step.program.fill(&inputs, &mut outputs);
         }
     }
-    Ok(())
+    slices.into_iter().for_each(|untaken| untaken.fill(MaybeUninit::new(0)));
+    for result in &mut results {
+        // SAFETY: each slice of these bytes was filled by a step, or has just been cleared.
+        unsafe { result.set_len(len) };
+    }
+    Ok(results)
 }
