@@ -13,6 +13,7 @@ use fuser::*;
 
 use super::MountOptions;
 use super::convert::{self, BLOCK_BYTES, errno, file_attr};
+use super::linger::Linger;
 use super::waiting::Waiting;
 use super::writeback::{WRITER, Writeback};
 use crate::fs::{self, NewInode, Seek, SetAttributes, SetXattr, WriteEffects};
@@ -29,13 +30,14 @@ const INODE_BYTES: u64 = 256;
 /// What one `copy_file_range` may report.
 const MAX_COPY_BYTES: u64 = 1 << 31;
 
-/// Sends the reply for a result's value, or else its error.
+/// Sends the reply for a result's value, or else its error, and lingers for the next request.
 macro_rules! answer {
-    ($reply:ident, $result:expr, $value:pat => $success:expr) => {
+    ($adapter:ident, $reply:ident, $result:expr, $value:pat => $success:expr) => {
         match $result {
             Ok($value) => $success,
             Err(error) => $reply.error(errno(error)),
         }
+        $adapter.linger.after_reply()
     };
 }
 
@@ -43,6 +45,7 @@ pub(super) struct Adapter {
     fs: Arc<fs::Filesystem>,
     options: MountOptions,
     pub writeback: Arc<Writeback>,
+    pub linger: Arc<Linger>,
     waiting: Waiting,
 }
 
@@ -73,7 +76,7 @@ impl Adapter {
     pub fn new(fs: Arc<fs::Filesystem>, options: &MountOptions) -> std::io::Result<Adapter> {
         let writeback = Arc::new(Writeback::default());
         let waiting = Waiting::start(&fs, &writeback)?;
-        Ok(Adapter { fs, options: options.clone(), writeback, waiting })
+        Ok(Adapter { fs, options: options.clone(), writeback, linger: Arc::default(), waiting })
     }
 
     /// Commits a change to a directory if the mount options ask for that. The kernel does not.
@@ -102,13 +105,13 @@ impl Adapter {
     }
 
     fn reply_entry(&self, reply: ReplyEntry, ino: fs::Result<Ino>) {
-        answer!(reply, ino.and_then(|ino| self.fs.hold(ino)), stat => {
+        answer!(self, reply, ino.and_then(|ino| self.fs.hold(ino)), stat => {
             reply.entry_with_ttls(self.attr_ttl(stat.ino), self.entry_ttl(), &file_attr(&stat), GENERATION)
         });
     }
 
     fn reply_created(&self, reply: ReplyCreate, ino: fs::Result<Ino>, flags: i32) {
-        answer!(reply, ino.and_then(|ino| self.fs.hold(ino)), stat => {
+        answer!(self, reply, ino.and_then(|ino| self.fs.hold(ino)), stat => {
             let handle = self.writeback.opened(stat.ino, flags);
             reply.created(self.entry_ttl(), &file_attr(&stat), GENERATION, handle, FopenFlags::FOPEN_KEEP_CACHE)
         });
@@ -138,6 +141,7 @@ impl Filesystem for Adapter {
                 let absent =
                     fs::Stat { ino: Ino(0), attributes: Attributes::default(), mapped_bytes: 0 };
                 reply.entry(self.entry_ttl(), &file_attr(&absent), GENERATION);
+                self.linger.after_reply();
             }
             found => self.reply_entry(reply, found),
         }
@@ -145,6 +149,7 @@ impl Filesystem for Adapter {
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
         self.fs.let_go(Ino(ino.0), count);
+        self.linger.after_notice();
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
@@ -154,7 +159,7 @@ impl Filesystem for Adapter {
         {
             return reply.error(failure);
         }
-        answer!(reply, self.fs.stat(ino), stat => reply.attr(self.attr_ttl(ino), &file_attr(&stat)));
+        answer!(self, reply, self.fs.stat(ino), stat => reply.attr(self.attr_ttl(ino), &file_attr(&stat)));
     }
 
     fn statx(
@@ -166,7 +171,7 @@ impl Filesystem for Adapter {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        answer!(reply, self.fs.stat(Ino(ino.0)), stat => {
+        answer!(self, reply, self.fs.stat(Ino(ino.0)), stat => {
             let attr = file_attr(&stat);
             reply.statx(self.attr_ttl(stat.ino), &StatxAttr { btime: Some(attr.crtime), ..attr.into() })
         });
@@ -205,14 +210,14 @@ impl Filesystem for Adapter {
             ctime: ctime.map(convert::time),
             drop_privileges: kill_suid_gid || sets_nothing,
         };
-        answer!(reply, self.fs.set_attributes(Ino(ino.0), &set), stat => {
+        answer!(self, reply, self.fs.set_attributes(Ino(ino.0), &set), stat => {
             reply.attr(self.attr_ttl(stat.ino), &file_attr(&stat))
         });
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
         self.accessed(ino, false);
-        answer!(reply, self.fs.read_link(Ino(ino.0)), target => reply.data(&target));
+        answer!(self, reply, self.fs.read_link(Ino(ino.0)), target => reply.data(&target));
     }
 
     fn mknod(
@@ -302,11 +307,11 @@ impl Filesystem for Adapter {
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.named(self.fs.unlink(place(parent, name))), () => reply.ok());
+        answer!(self, reply, self.named(self.fs.unlink(place(parent, name))), () => reply.ok());
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.named(self.fs.remove_directory(place(parent, name))), () => reply.ok());
+        answer!(self, reply, self.named(self.fs.remove_directory(place(parent, name))), () => reply.ok());
     }
 
     fn rename(
@@ -322,13 +327,13 @@ impl Filesystem for Adapter {
     ) {
         let (from, to) = (place(parent, name), place(new_parent, new_name));
         let renamed = convert::rename(flags).and_then(|how| self.fs.rename(from, to, how));
-        answer!(reply, self.named(renamed), () => reply.ok());
+        answer!(self, reply, self.named(renamed), () => reply.ok());
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let allowed =
             if flags.0 & libc::O_ACCMODE == libc::O_RDONLY { Ok(()) } else { self.fs.writable() };
-        answer!(reply, allowed, () => {
+        answer!(self, reply, allowed, () => {
             reply.opened(self.writeback.opened(Ino(ino.0), flags.0), FopenFlags::FOPEN_KEEP_CACHE)
         });
     }
@@ -347,7 +352,11 @@ impl Filesystem for Adapter {
         if flags.0 & libc::O_NOATIME == 0 {
             self.accessed(ino, false);
         }
-        answer!(reply, self.fs.read(Ino(ino.0), offset, len), bytes => reply.data(&bytes));
+        match self.fs.read(Ino(ino.0), offset, len) {
+            Ok(bytes) => reply.data(&bytes),
+            Err(error) => reply.error(errno(error)),
+        }
+        self.linger.after_io(len as usize);
     }
 
     fn write(
@@ -375,6 +384,7 @@ impl Filesystem for Adapter {
             None => reply.written(data.len() as u32),
             Some(failure) => reply.error(failure),
         }
+        self.linger.after_io(data.len());
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -394,6 +404,7 @@ impl Filesystem for Adapter {
     ) {
         self.writeback.released(Ino(ino.0), handle);
         reply.ok();
+        self.linger.after_reply();
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -417,7 +428,7 @@ impl Filesystem for Adapter {
             let kind = convert::file_type(stat.attributes.kind);
             !reply.add(INodeNo(stat.ino.0), next, kind, OsStr::from_bytes(name))
         });
-        answer!(reply, listed, () => reply.ok());
+        answer!(self, reply, listed, () => reply.ok());
     }
 
     fn readdirplus(
@@ -439,7 +450,7 @@ impl Filesystem for Adapter {
         // The kernel has the directory locked, so none of them can have gone since.
         let held =
             listed.and_then(|()| given.into_iter().try_for_each(|ino| self.fs.hold(ino).map(drop)));
-        answer!(reply, held, () => reply.ok());
+        answer!(self, reply, held, () => reply.ok());
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -480,15 +491,15 @@ impl Filesystem for Adapter {
             };
             self.fs.set_xattr(ino, name.as_bytes(), value, how)
         });
-        answer!(reply, set, () => reply.ok());
+        answer!(self, reply, set, () => reply.ok());
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        answer!(reply, self.fs.xattr(Ino(ino.0), name.as_bytes()), value => reply_xattr(reply, room, &value));
+        answer!(self, reply, self.fs.xattr(Ino(ino.0), name.as_bytes()), value => reply_xattr(reply, room, &value));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        answer!(reply, self.fs.xattr_names(Ino(ino.0)), mut names => {
+        answer!(self, reply, self.fs.xattr_names(Ino(ino.0)), mut names => {
             names.retain(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
             names.iter_mut().for_each(|name| name.push(0));
             reply_xattr(reply, room, &names.concat())
@@ -496,7 +507,7 @@ impl Filesystem for Adapter {
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.fs.remove_xattr(Ino(ino.0), name.as_bytes()), () => reply.ok());
+        answer!(self, reply, self.fs.remove_xattr(Ino(ino.0), name.as_bytes()), () => reply.ok());
     }
 
     fn fallocate(
@@ -511,7 +522,7 @@ impl Filesystem for Adapter {
     ) {
         let done =
             convert::allocate(mode).and_then(|how| self.fs.allocate(Ino(ino.0), offset, len, how));
-        answer!(reply, done, () => reply.ok());
+        answer!(self, reply, done, () => reply.ok());
     }
 
     fn lseek(
@@ -542,7 +553,7 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let (from, to) = ((Ino(from.0), from_offset), (Ino(to.0), to_offset));
-        answer!(reply, self.fs.copy_range(from, to, len.min(MAX_COPY_BYTES)), len => reply.written(len as u32));
+        answer!(self, reply, self.fs.copy_range(from, to, len.min(MAX_COPY_BYTES)), len => reply.written(len as u32));
     }
 
     fn ioctl(

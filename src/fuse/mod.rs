@@ -2,12 +2,14 @@
 
 mod adapter;
 mod convert;
+mod linger;
 mod options;
 mod waiting;
 mod writeback;
 
 use std::convert::Infallible;
 use std::io;
+use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -84,9 +86,10 @@ pub(crate) fn mount(
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     config.n_threads = Some((2 * cores).clamp(4, 16));
     let adapter = adapter::Adapter::new(fs, options).map_err(failed)?;
-    let writeback = adapter.writeback.clone();
+    let (writeback, linger) = (adapter.writeback.clone(), adapter.linger.clone());
     let mut session = fuser::Session::new(adapter, &path, &config).map_err(failed)?;
     writeback.connect(session.notifier());
+    linger.connect(session.as_fd().try_clone_to_owned().map_err(failed)?);
 
     let unmounter = Mutex::new(session.unmount_callable());
     let (running, ended) = crossbeam_channel::bounded(0);
