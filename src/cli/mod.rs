@@ -86,6 +86,7 @@ pub fn main() -> ExitCode {
     let verb = mount_helper::parse().map_or_else(|| Cli::parse().verb, Verb::Mount);
     logging::init();
     raise_descriptor_limit();
+    limit_heaps();
     let exit = verb.run().unwrap_or_else(|error| {
         // With standard error closed, the exit status is all that is left to say.
         let _ = writeln!(io::stderr(), "rackfs: {error}");
@@ -110,6 +111,16 @@ fn raise_descriptor_limit() {
     let limit = getrlimit(Resource::Nofile);
     if let Err(cause) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
         tracing::debug!("cannot raise the limit on open files: {cause}");
+    }
+}
+
+/// glibc would make eight heaps for each core, and each would keep the stripe buffers that were
+/// freed in it: memory would grow with the number of cores.
+fn limit_heaps() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call takes no pointers, and no other thread has been started.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 2);
     }
 }
 
