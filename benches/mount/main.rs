@@ -6,6 +6,9 @@
 
 mod chart;
 mod gluster;
+#[allow(dead_code, reason = "the empty filesystem is never told to forget")]
+#[path = "../../src/fuse/linger.rs"]
+mod linger;
 mod null;
 mod scale;
 mod system;

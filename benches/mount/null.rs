@@ -1,8 +1,11 @@
 //! The FUSE ceiling: a filesystem with one file, which drops what is written and reads as zeros.
+//! It has rackfs's settings, and waits for requests in the same way.
 
 use std::ffi::OsStr;
+use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -12,7 +15,8 @@ use fuser::{
     ReplyWrite, Request, TimeOrNow, WriteFlags,
 };
 
-use crate::system::{self, GIB, Result};
+use crate::linger::Linger;
+use crate::system::Result;
 use crate::workload::{self, Figures};
 
 const TTL: Duration = Duration::from_secs(3600);
@@ -21,6 +25,7 @@ const FILE: INodeNo = INodeNo(2);
 struct Null {
     size: AtomicU64,
     zeros: Vec<u8>,
+    linger: Arc<Linger>,
 }
 
 impl Null {
@@ -57,6 +62,7 @@ impl Filesystem for Null {
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         reply.attr(&TTL, &self.attributes(ino));
+        self.linger.after_reply();
     }
 
     fn setattr(
@@ -80,6 +86,7 @@ impl Filesystem for Null {
     ) {
         size.inspect(|&size| self.size.store(size, Ordering::Relaxed));
         reply.attr(&TTL, &self.attributes(ino));
+        self.linger.after_reply();
     }
 
     fn read(
@@ -94,6 +101,7 @@ impl Filesystem for Null {
         reply: ReplyData,
     ) {
         reply.data(&self.zeros[..size as usize]);
+        self.linger.after_io(size as usize);
     }
 
     fn write(
@@ -110,30 +118,27 @@ impl Filesystem for Null {
     ) {
         self.size.fetch_max(offset + data.len() as u64, Ordering::Relaxed);
         reply.written(data.len() as u32);
+        self.linger.after_io(data.len());
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         reply.ok();
+        self.linger.after_reply();
     }
 }
 
 pub fn measure(dir: &Path) -> Result<Figures> {
     let mut config = Config::default();
     config.n_threads = Some(4);
-    let null = Null { size: AtomicU64::new(0), zeros: vec![0; 16 << 20] };
-    let session = fuser::spawn_mount(null, dir, &config)?;
+    let linger = Arc::new(Linger::default());
+    let null = Null { size: AtomicU64::new(0), zeros: vec![0; 16 << 20], linger: linger.clone() };
+    let session = fuser::Session::new(null, dir, &config)?;
+    linger.connect(session.as_fd().try_clone_to_owned()?);
+    let session = session.spawn()?;
     let device = rustix::fs::minor(dir.metadata()?.dev());
     std::fs::write(format!("/sys/class/bdi/0:{device}/read_ahead_kb"), "1024")?;
 
-    let (data, file) = (workload::random_bytes(GIB), dir.join("file"));
-    let mut figures = vec![(workload::WRITE, workload::write_file(&file, &data, GIB)?)];
-    system::drop_caches()?;
-    figures.push((workload::READ, workload::read_file(&file)?));
-    for name in [workload::RANDOM_READ, workload::RANDOM_WRITE, workload::SYNCED_WRITE] {
-        system::drop_caches()?;
-        figures.push((name, workload::random_io(&file, name, &data)?));
-    }
+    let figures = workload::one_file(&dir.join("file"), &|| Ok(()))?;
     session.umount_and_join()?;
-    figures.iter().for_each(|(name, figure)| println!("{name}: {figure:.0}"));
     Ok(figures)
 }

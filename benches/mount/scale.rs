@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
 
+use crate::chart::DISK;
 use crate::system::{self, GIB, MIB, Result, cpu_ticks, drop_caches, proc_field, seconds};
 use crate::volume::Volume;
 use crate::workload::{random_bytes, read_file, settle, write_file};
@@ -14,9 +15,7 @@ const NO_REPAIR: &[&str] = &["--no-repair"];
 const ROUNDS: usize = 3;
 
 fn median(mut measure: impl FnMut() -> Result<f64>) -> Result<f64> {
-    let mut figures = (0..ROUNDS).map(|_| measure()).collect::<Result<Vec<f64>>>()?;
-    figures.sort_by(f64::total_cmp);
-    Ok(figures[ROUNDS / 2])
+    Ok(system::median((0..ROUNDS).map(|_| measure()).collect::<Result<_>>()?))
 }
 
 /// The wall-clock time of `rackfs repair` on a cold, unmounted volume, after `damage`.
@@ -101,6 +100,16 @@ pub fn stream(dir: &Path) -> Result<()> {
         volume.remount(&[])?;
         drop_caches()?;
         report("reading", read_file(&file)?)?;
+        drop(volume);
+        scratch.close()?;
+
+        // Disks and virtual machines slow down in a long run, which is no fault of a filesystem.
+        let file = dir.join("file");
+        drop_caches()?;
+        let written = write_file(&file, &data, gib * GIB)?;
+        drop_caches()?;
+        println!("  {DISK}: {written:.0} and {:.0} MB/s", read_file(&file)?);
+        fs::remove_file(file)?;
     }
     Ok(())
 }

@@ -1,7 +1,8 @@
 //! The work that every filesystem is given: one thread, one request at a time.
 //!
 //! Each step starts from a fresh mount and an empty page cache. Opening, syncing and closing are
-//! inside the timing, and the data is random and made beforehand.
+//! inside the timing, and the data is random and made beforehand. Steps are repeated, and a figure
+//! is the median.
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
@@ -11,17 +12,20 @@ use std::time::{Duration, Instant};
 
 use crate::system::{self, GIB, MIB, Result, seconds};
 
-pub const PAGE: usize = 4096;
-pub const RANDOM_FILE_BYTES: usize = 256 * MIB;
+const PAGE: usize = 4096;
+const RANDOM_FILE_BYTES: usize = 256 * MIB;
 const RANDOM_TIME: Duration = Duration::from_secs(10);
+/// Steps are run this often, or a smaller odd number of times if they have taken this long.
+const MAX_ROUNDS: usize = 5;
+const ENOUGH_TIME: Duration = Duration::from_secs(60);
 const DIRECTORIES: usize = 50;
 const SMALL_FILES: usize = 5000;
 
-pub const WRITE: &str = "sequential write + fsync, MB/s";
-pub const READ: &str = "cold sequential read, MB/s";
-pub const RANDOM_READ: &str = "4 KiB direct random reads/s";
-pub const RANDOM_WRITE: &str = "4 KiB direct random writes/s";
-pub const SYNCED_WRITE: &str = "4 KiB writes + fsync/s";
+const WRITE: &str = "sequential write + fsync, MB/s";
+const READ: &str = "cold sequential read, MB/s";
+const RANDOM_READ: &str = "4 KiB direct random reads/s";
+const RANDOM_WRITE: &str = "4 KiB direct random writes/s";
+const SYNCED_WRITE: &str = "4 KiB writes + fsync/s";
 
 pub type Figures = Vec<(&'static str, f64)>;
 
@@ -31,32 +35,65 @@ pub fn random_bytes(len: usize) -> Vec<u8> {
     bytes
 }
 
-pub fn all(dir: &Path, remount: &dyn Fn() -> Result<()>) -> Result<Figures> {
-    let mut figures = Figures::new();
-    let mut step = |name, work: &dyn Fn() -> Result<f64>| -> Result<()> {
-        remount()?;
-        system::drop_caches()?;
-        figures.push((name, work()?));
-        println!("{name}: {:.0}", figures[figures.len() - 1].1);
-        Ok(())
-    };
-    let (data, file) = (random_bytes(GIB), dir.join("file"));
-    step(WRITE, &|| write_file(&file, &data, GIB))?;
-    step(READ, &|| read_file(&file))?;
-    fs::remove_file(&file)?;
+/// A name, and work that returns its figure.
+type Step<'a> = (&'static str, &'a dyn Fn() -> Result<f64>);
+/// Leaves a filesystem with nothing in its own caches.
+pub type Remount<'a> = &'a dyn Fn() -> Result<()>;
 
-    write_file(&file, &data, RANDOM_FILE_BYTES)?;
-    for name in [RANDOM_READ, RANDOM_WRITE, SYNCED_WRITE] {
-        step(name, &|| random_io(&file, name, &data))?;
+/// Runs `steps` in rounds, each after `prepare`, and returns their medians.
+fn repeat(steps: &[Step], remount: Remount, prepare: &dyn Fn() -> Result<()>) -> Result<Figures> {
+    let (start, mut samples) = (Instant::now(), vec![Vec::new(); steps.len()]);
+    for round in 1..=MAX_ROUNDS {
+        prepare()?;
+        for ((_, work), samples) in steps.iter().zip(&mut samples) {
+            remount()?;
+            system::drop_caches()?;
+            samples.push(work()?);
+        }
+        if round % 2 == 1 && start.elapsed() > ENOUGH_TIME {
+            break;
+        }
     }
+    let report = |(&(name, _), samples): (&Step, Vec<f64>)| {
+        println!("{name}: {samples:.0?}");
+        (name, system::median(samples))
+    };
+    Ok(steps.iter().zip(samples).map(report).collect())
+}
+
+pub fn all(dir: &Path, remount: Remount) -> Result<Figures> {
+    let file = dir.join("file");
+    let mut figures = one_file(&file, remount)?;
     fs::remove_file(&file)?;
 
-    let tree = Tree::new(dir);
+    let (tree, data) = (Tree::new(dir), random_bytes(SMALL_FILES * PAGE));
     let rate = |work: &dyn Fn() -> Result<()>| Ok(SMALL_FILES as f64 / seconds(work)?);
-    step("small files created/s", &|| rate(&|| tree.create(&data)))?;
-    step("small files cold stat/s", &|| rate(&|| tree.stat()))?;
-    step("small files cold read/s", &|| rate(&|| tree.read(&data)))?;
-    step("small files deleted/s", &|| rate(&|| tree.delete()))?;
+    let by_lstat = |path: &Path| Ok(rustix::fs::lstat(path)?.st_size as u64);
+    let by_statx = |path: &Path| Ok(fs::symlink_metadata(path)?.len());
+    let steps: [Step; 5] = [
+        ("small files created/s", &|| rate(&|| tree.create(&data))),
+        ("small files cold stat/s", &|| rate(&|| tree.stat(&by_lstat))),
+        ("the same, asking for birth times", &|| rate(&|| tree.stat(&by_statx))),
+        ("small files cold read/s", &|| rate(&|| tree.read(&data))),
+        ("small files deleted/s", &|| rate(&|| tree.delete())),
+    ];
+    figures.extend(repeat(&steps, remount, &|| Ok(()))?);
+    Ok(figures)
+}
+
+/// The sequential and the random steps.
+pub fn one_file(file: &Path, remount: Remount) -> Result<Figures> {
+    let data = random_bytes(GIB);
+    let steps: [Step; 2] = [(WRITE, &|| write_file(file, &data, GIB)), (READ, &|| read_file(file))];
+    let mut figures = repeat(&steps, remount, &|| write_file(file, &data, 0).map(drop))?;
+
+    let steps: [Step; 3] = [
+        (RANDOM_READ, &|| random_io(file, RANDOM_READ, &data)),
+        (RANDOM_WRITE, &|| random_io(file, RANDOM_WRITE, &data)),
+        (SYNCED_WRITE, &|| random_io(file, SYNCED_WRITE, &data)),
+    ];
+    let fill = || write_file(file, &data, RANDOM_FILE_BYTES).map(drop);
+    figures.extend(repeat(&steps, remount, &fill)?);
     Ok(figures)
 }
 
@@ -84,7 +121,7 @@ pub fn read_file(path: &Path) -> Result<f64> {
 }
 
 /// One of the three kinds of 4 KiB I/O. Returns operations a second.
-pub fn random_io(path: &Path, kind: &str, data: &[u8]) -> Result<f64> {
+fn random_io(path: &Path, kind: &str, data: &[u8]) -> Result<f64> {
     #[repr(align(4096))]
     struct Aligned([u8; PAGE]);
 
@@ -142,11 +179,11 @@ impl Tree {
         settle(&self.top)
     }
 
-    fn stat(&self) -> Result<()> {
+    fn stat(&self, size_of: &dyn Fn(&Path) -> Result<u64>) -> Result<()> {
         let mut bytes = 0;
         for directory in &self.directories {
             for entry in fs::read_dir(directory)?.collect::<Vec<_>>() {
-                bytes += fs::symlink_metadata(entry?.path())?.len() as usize;
+                bytes += size_of(&entry?.path())? as usize;
             }
         }
         if bytes == SMALL_FILES * PAGE { Ok(()) } else { Err("files are missing".into()) }
