@@ -79,8 +79,9 @@ impl Volume {
         existing: &[PathBuf],
         fill: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
+        let new = &new.iter().map(|node| resolve(node)).collect::<Result<Vec<_>>>()?;
         let places = || [&self.dir].into_iter().chain(new);
-        let check = || places().try_for_each(|place| require_empty(place, existing));
+        let check = || places().try_for_each(|place| require_empty(place, existing, new));
         check()?;
         let mut undo = Undo::default();
         places().try_for_each(|place| undo.note(place, existing))?;
@@ -118,12 +119,12 @@ impl Volume {
 /// Creates directories and keeps other inits out of them. All claim in one order, so none waits for
 /// another that waits for it.
 fn claim_all<'a>(places: impl Iterator<Item = &'a PathBuf>) -> Result<Vec<Raised>> {
-    let places = places.map(|place| resolve(place)).collect::<Result<BTreeSet<_>>>()?;
+    let places = places.collect::<BTreeSet<_>>();
     let claim = |place: &PathBuf| {
         OsDisk.create_dir(place).map_err(Error::io("create", place))?;
         Flags::open(place)?.claim_soon(Flag::Host)
     };
-    places.iter().map(claim).collect()
+    places.into_iter().map(claim).collect()
 }
 
 pub(super) fn resolve(path: &Path) -> Result<PathBuf> {
@@ -158,7 +159,7 @@ pub(super) fn list(dir: &Path) -> Result<Vec<PathBuf>> {
 }
 
 /// Directories, such as mount points that wait for their nodes, do not count as contents.
-pub(super) fn require_empty(dir: &Path, except: &[PathBuf]) -> Result<()> {
+pub(super) fn require_empty(dir: &Path, except: &[PathBuf], nodes: &[PathBuf]) -> Result<()> {
     let shown = dir.display();
     if config_file::path(dir).exists() {
         return Err(Error::Refused(format!(
@@ -171,7 +172,9 @@ pub(super) fn require_empty(dir: &Path, except: &[PathBuf]) -> Result<()> {
             continue;
         }
         // Deep enough for rack-0/node-0, and an end to a loop of links.
-        if !entry.is_dir() || entry.iter().count() > dir.iter().count() + 2 {
+        let is_too_deep = entry.iter().count() > dir.iter().count() + 2;
+        let leads_to_node = nodes.iter().any(|node| node.starts_with(&entry));
+        if !entry.is_dir() || (is_too_deep && !leads_to_node) {
             return Err(Error::Refused(format!(
                 "{shown} is not empty: it holds {}; name a new or empty directory",
                 entry.strip_prefix(dir).unwrap_or(&entry).display()

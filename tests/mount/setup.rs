@@ -105,3 +105,9 @@ fn of_inits_that_race_for_the_same_disks_one_wins_whole() {
         assert_eq!(["x", "y", "z"].iter().filter(|name| rig.path(name).exists()).count(), 1);
     }
 }
+
+#[test]
+fn nodes_may_lie_deep_inside_the_volume() {
+    let rig = Rig::with("--racks 3 --nodes 1 --paths vol/disks/0/a/data vol/disks/1/a/data vol/b");
+    assert_eq!(rig.json("status")["state"], "healthy");
+}

@@ -32,13 +32,13 @@ impl Volume {
         let paths: Vec<PathBuf> = (0..layout.nodes()).map(node_path).collect();
         let text = config::render(VolumeId::random()?, layout, &paths);
         let volume = Self::with_text(dir, edited(&text, |file| describe(file, &map, etcd))?)?;
-        create::require_empty(&volume.dir, &[])?;
+        create::require_empty(&volume.dir, &[], &[])?;
         OsDisk.create_dir(&volume.dir).map_err(Error::io("create", &volume.dir))?;
         // It may have been there already, and whoever can read it can raise its flags.
         std::fs::set_permissions(&volume.dir, Permissions::from_mode(0o700))
             .map_err(Error::io("set the mode of", &volume.dir))?;
         let _making = Flags::open(&volume.dir)?.claim_soon(Flag::Host)?;
-        create::require_empty(&volume.dir, &[])?;
+        create::require_empty(&volume.dir, &[], &[])?;
         config_file::write(&volume.dir, &volume.text)?;
         volume.make_certificates()?;
         Ok(volume)
