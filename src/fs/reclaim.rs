@@ -49,9 +49,7 @@ impl Filesystem {
         if self.writable().is_err() {
             return Ok(false);
         }
-        // Copies that are made while nodes are out are weaker than what they replace.
-        let pace =
-            if pace == Pace::Quiet && self.stripes.is_degraded() { Pace::Busy } else { pace };
+        let pace = self.safe_pace(pace);
         let released = self.release_dead_stripes()?;
         // Each makes room for the other, so one that finds the volume full must not stop both.
         let checkpointed = self.checkpoint_if_due(pace);
@@ -61,6 +59,11 @@ impl Filesystem {
             (Err(error), _) | (_, Err(error)) => Err(error),
             _ => Ok(released),
         }
+    }
+
+    /// Copies that are made while nodes are out are weaker than what they replace.
+    fn safe_pace(&self, pace: Pace) -> Pace {
+        if pace == Pace::Quiet && self.stripes.is_degraded() { Pace::Busy } else { pace }
     }
 
     /// Frees the durable stripes that nothing refers to, and returns whether there were any. It
@@ -137,7 +140,7 @@ impl Filesystem {
     pub(super) fn tidy_before_close(&self) -> Result<()> {
         if self.writable().is_ok() {
             self.release_dead_stripes()?;
-            if self.checkpoint_if_due(Pace::Quiet)? {
+            if self.checkpoint_if_due(self.safe_pace(Pace::Quiet))? {
                 self.release_dead_stripes()?;
             }
         }

@@ -235,3 +235,22 @@ fn writers_and_readers_race_with_compaction_checkpoints_and_freeing() {
         assert!(fs.read(ino, 0, u32::MAX).unwrap() == expected);
     }
 }
+
+#[test]
+fn unmounting_an_unchanged_volume_with_a_rack_out_keeps_its_margin() {
+    let mut sim = Sim::new(1);
+    let mut options = testing::options();
+    options.busy = crate::fs::Options::default().busy;
+    let fs = open(&sim);
+    for file in 0..2 * options.quiet.log_commits {
+        put(&fs, &file.to_string(), b"x");
+        fs.commit().unwrap();
+    }
+    sim.power_cut();
+    (0..3).for_each(|node| sim.take_away(node));
+    Filesystem::open(sim.open(), options).unwrap().close().unwrap();
+    sim.restart();
+    (0..3).for_each(|node| sim.bring_back(node));
+    (3..7).for_each(|node| sim.delete_node(node));
+    open(&sim).lookup((Ino::ROOT, b"0")).unwrap();
+}
