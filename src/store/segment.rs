@@ -86,7 +86,7 @@ pub(super) struct Head {
 #[derive(Default)]
 pub(super) struct Scan {
     pub(super) records: Vec<Record>,
-    /// Parts could not be read, so there may be more records than these.
+    /// Parts could not be read, so there may be more good records than these.
     pub(super) unreadable: bool,
 }
 
@@ -170,16 +170,18 @@ impl Stamp {
         let mut scan = Scan::default();
         let mut offset = 0;
         while offset + (PREFIX_BYTES as u64) < file_len {
-            match self.read_head(file, offset, file_len) {
+            // A read error that passed would not be met by the hunt, and would hide the record.
+            let read_head = || self.read_head(file, offset, file_len);
+            match read_head().or_else(|_| read_head()) {
                 Ok(head) => {
                     let block_len = head.manifest.block_len as usize;
                     let len = (head.data_offset - offset) as usize + block_len;
                     let mut record = Record::new(&head.manifest, offset, len);
-                    if check_data && let Err(error) = head.read(file, 0..block_len) {
-                        if !error.is_damage() {
-                            return Err(error);
-                        }
-                        record.damaged = true;
+                    match check_data.then(|| read(file, head.data_offset, block_len)) {
+                        None => {}
+                        Some(Ok(bytes)) => record.damaged = head.pages.check(0, &bytes).is_err(),
+                        Some(Err(error)) if !error.is_damage() => return Err(error),
+                        Some(Err(_)) => (record.damaged, scan.unreadable) = (true, true),
                     }
                     scan.records.push(record);
                     offset = record.end();

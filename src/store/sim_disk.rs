@@ -52,6 +52,8 @@ pub(crate) struct Faults {
     /// Writes and syncs under these paths fail, at this rate.
     pub(crate) flaky: Vec<PathBuf>,
     pub(crate) failure_rate: f64,
+    /// Reads of the last byte of the segments in this directory fail.
+    pub(crate) bad_sector_in: Option<PathBuf>,
     /// Syncs of the files whose name ends so, or with `/` of directories, do nothing.
     pub(crate) skipped_syncs: Option<&'static str>,
 }
@@ -338,7 +340,12 @@ impl File for Handle {
 
     fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes> {
         self.with(|world| {
-            let bytes = world.files[&self.inode].cached.get(offset as usize..offset as usize + len);
+            let (cached, end) = (&world.files[&self.inode].cached, offset as usize + len);
+            let is_bad = world.faults.bad_sector_in.as_deref() == self.path.parent();
+            if is_bad && end == cached.len() && self.path.extension() == Some("seg".as_ref()) {
+                return Err(io_error());
+            }
+            let bytes = cached.get(offset as usize..end);
             bytes.map(Bytes::copy_from_slice).ok_or(io::ErrorKind::UnexpectedEof.into())
         })
     }

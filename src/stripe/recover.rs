@@ -18,6 +18,10 @@ use crate::code::{Layout, NodeSet};
 use crate::rack::{Racks, View};
 use crate::store::{Block, Epoch, StripeSet};
 
+/// Each attempt to become the writer uses up an epoch, and one a second would use up all of them in
+/// half a year. So after this many calls of `promote`, only one in as many makes an attempt.
+const EAGER_PROMOTIONS: u64 = 32;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Role {
     /// Serves reads, and becomes the writer when there are enough nodes.
@@ -30,9 +34,16 @@ enum Role {
 pub(super) struct Writer {
     role: Role,
     pub(super) epoch: Epoch,
+    /// The calls of `promote` that found enough nodes to try.
+    promotions: u64,
 }
 
 impl Writer {
+    fn may_try_promotion(&mut self) -> bool {
+        self.promotions += 1;
+        self.promotions < EAGER_PROMOTIONS || self.promotions.is_multiple_of(EAGER_PROMOTIONS)
+    }
+
     pub(super) fn check_active(&self) -> Result<()> {
         match self.role {
             Role::Active => Ok(()),
@@ -110,7 +121,11 @@ impl Stripes {
             log: Mutex::new(Log::recovered(chain)),
             liveness: Mutex::default(),
             lengths,
-            writer: RwLock::new(Writer { role: Role::Waiting, epoch: Epoch::default() }),
+            writer: RwLock::new(Writer {
+                role: Role::Waiting,
+                epoch: Epoch::default(),
+                promotions: 0,
+            }),
             budget: Mutex::default(),
             flush_is_queued: false.into(),
         });
@@ -160,6 +175,9 @@ impl Stripes {
         let _syncing = self.syncing.lock();
         if self.packer.lock().id != StripeId::NONE {
             return self.record_head();
+        }
+        if !self.writer.write().may_try_promotion() {
+            return Ok(());
         }
         // Looking before fencing leaves a writer that took over in the meantime alone.
         let before = Evidence::gather(&self.racks, self.racks.view().online)?;

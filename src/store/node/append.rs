@@ -156,6 +156,9 @@ impl Node {
         if !records.is_empty() {
             let name = id.to_string();
             let failed = |cause| self.dir.failed("sync", &name, &cause);
+            // Before the sync, which takes these bytes out of the cache.
+            let edge = u64::from(records[0].offset).checked_sub(8);
+            let edge = edge.and_then(|at| file.read_at(at, 8).ok());
             file.sync().map_err(failed)?;
             if !name_is_durable {
                 self.dir.sync().map_err(failed)?;
@@ -166,7 +169,7 @@ impl Node {
                 let path = self.dir.path().join(&name);
                 return Err(Error::new(Fault::Missing, format!("{} is gone", path.display())));
             }
-            self.check_tail_is_whole(id, &*file, records[0].offset, written.len >= len)?;
+            self.check_tail_is_whole(id, edge.as_deref(), written.len >= len)?;
             let state = self.state();
             let mut catalog = self.catalog.write();
             records.into_iter().for_each(|record| catalog.insert(id, record, &state.live));
@@ -179,16 +182,9 @@ impl Node {
     }
 
     /// If someone truncates an open segment, the next append hides that behind a hole. The hole
-    /// then ends where the new records begin, so the bytes just before them give it away.
-    fn check_tail_is_whole(
-        &self,
-        id: SegmentId,
-        file: &dyn File,
-        new: u32,
-        long: bool,
-    ) -> Result<()> {
-        let edge = u64::from(new).checked_sub(8).and_then(|at| file.read_at(at, 8).ok());
-        if long && edge.is_none_or(|bytes| bytes[..] != [0; 8]) {
+    /// then ends where the new records begin, so the `edge` just before them gives it away.
+    fn check_tail_is_whole(&self, id: SegmentId, edge: Option<&[u8]>, long: bool) -> Result<()> {
+        if long && edge.is_none_or(|bytes| bytes != [0; 8]) {
             return Ok(());
         }
         // Data may end in zeros too, so the record before decides.

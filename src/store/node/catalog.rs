@@ -31,6 +31,8 @@ pub(super) struct Segment {
     pub(super) live_bytes: u64,
     /// Nothing more will be written to it, so `len` is the file's length.
     pub(super) closed: bool,
+    /// Its scan met read errors. The index is not told of it, so the next start looks again.
+    pub(super) is_unreadable: bool,
     /// The cleaner could not empty it, and leaves it until its live bytes are fewer than this.
     pub(super) stuck_at: Option<u64>,
     /// The same, but only for as long as the node's writes fail.
@@ -45,6 +47,8 @@ pub(super) struct Catalog {
     /// Segments whose listing in the index is missing or out of date.
     changed: BTreeSet<SegmentId>,
     generation: u64,
+    /// The newest commit whose block was durable here, and has been damaged or lost since.
+    lost_commit: StripeId,
 }
 
 impl Catalog {
@@ -56,11 +60,22 @@ impl Catalog {
             changed: BTreeSet::new(),
             // Random, so that a node that was reopened does not seem unchanged.
             generation: fastrand::u64(..1 << 62),
+            lost_commit: StripeId::NONE,
         }
     }
 
     pub(super) fn generation(&self) -> u64 {
         self.generation
+    }
+
+    pub(super) fn lost_commit(&self) -> StripeId {
+        self.lost_commit
+    }
+
+    fn note_loss(&mut self, record: &Record) {
+        if record.is_commit && self.holds(record.stripe) {
+            self.lost_commit = self.lost_commit.max(record.stripe);
+        }
     }
 
     pub(super) fn inventory(&self) -> Inventory {
@@ -136,6 +151,7 @@ impl Catalog {
         }
         record.damaged = damaged;
         if damaged {
+            self.note_loss(seen);
             self.held.remove(seen.stripe.0);
         } else {
             self.held.insert(seen.stripe.0);
@@ -171,7 +187,10 @@ impl Catalog {
     pub(super) fn truncate(&mut self, id: SegmentId, len: u64) {
         let mut lost = self.records_in(id);
         lost.retain(|record| record.end() > len);
-        lost.iter().for_each(|record| self.remove(record.stripe));
+        for record in &lost {
+            self.note_loss(record);
+            self.remove(record.stripe);
+        }
         self.close(id, len);
         self.touch(id);
     }
@@ -188,9 +207,23 @@ impl Catalog {
             changed.extend(self.segments.keys());
         }
         let listing = |id| {
-            let segment = self.segments.get(&id).filter(|segment| segment.closed)?;
+            let segment = self.segments.get(&id).filter(|it| it.closed && !it.is_unreadable)?;
             Some(Listing { file_len: segment.len, records: self.records_in(id) })
         };
         changed.into_iter().map(|id| (id, listing(id))).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_index_gets_no_listing_of_a_segment_that_could_not_be_read() {
+        let (mut catalog, id) = (Catalog::new(), SegmentId { sequence: 0, salt: 0 });
+        catalog.close(id, 100);
+        assert!(matches!(catalog.take_changes(true)[..], [(_, Some(_))]));
+        catalog.segment_mut(id).is_unreadable = true;
+        assert!(matches!(catalog.take_changes(true)[..], [(_, None)]));
     }
 }

@@ -31,7 +31,8 @@ const NO_WITNESS: StripeId = StripeId(u64::MAX);
 pub(crate) struct NodeReport {
     pub(crate) node: usize,
     pub(crate) epoch: Epoch,
-    /// See [`NodeState::born`].
+    /// The node is a witness only of later commits. It is [`NodeState::born`], or more if the node
+    /// knows that it has lost a commit.
     pub(crate) born: StripeId,
     /// See [`LiveSet::version`].
     pub(crate) live_version: (StripeId, u64),
@@ -110,13 +111,15 @@ impl Node {
     }
 
     pub(super) fn report(&self) -> NodeReport {
-        let state = self.state();
+        let (state, catalog) = (self.state(), self.catalog.read());
+        let (generation, born) = (catalog.generation(), state.born.max(catalog.lost_commit()));
+        drop(catalog);
         NodeReport {
             node: self.number(),
             epoch: state.epoch,
-            born: if self.is_forgetful.load(Ordering::Relaxed) { NO_WITNESS } else { state.born },
+            born: if self.is_forgetful.load(Ordering::Relaxed) { NO_WITNESS } else { born },
             live_version: state.live.version(),
-            generation: self.catalog.read().generation(),
+            generation,
             needs_mend: self.needs_mend.load(Ordering::Relaxed),
             write_error: self.appender.last_error(),
         }

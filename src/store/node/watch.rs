@@ -30,18 +30,20 @@ impl Node {
             let len = self.dir.stat(&id.to_string()).map(|stat| stat.len).ok();
             let listed = listings.remove(&id).filter(|listing| Some(listing.file_len) == len);
             let scanned = listed.is_none();
-            let listing = match listed.map_or_else(|| self.scan_segment(id), Ok) {
-                Ok(listing) => listing,
-                Err(error) if error.is_damage() => {
-                    tracing::warn!("{}: {error}", self.name());
-                    self.is_forgetful.store(true, Ordering::Relaxed);
-                    continue;
-                }
-                Err(error) => return Err(error),
-            };
+            let (listing, is_unreadable) =
+                match listed.map_or_else(|| self.scan_segment(id), |it| Ok((it, false))) {
+                    Ok(found) => found,
+                    Err(error) if error.is_damage() => {
+                        tracing::warn!("{}: {error}", self.name());
+                        self.is_forgetful.store(true, Ordering::Relaxed);
+                        continue;
+                    }
+                    Err(error) => return Err(error),
+                };
             let mut catalog = self.catalog.write();
             listing.records.into_iter().for_each(|record| catalog.insert(id, record, &state.live));
             catalog.close(id, listing.file_len);
+            catalog.segment_mut(id).is_unreadable = is_unreadable;
             if scanned {
                 catalog.touch(id);
                 scanned_any = true;
@@ -56,7 +58,8 @@ impl Node {
         Ok(())
     }
 
-    fn scan_segment(&self, id: SegmentId) -> Result<Listing> {
+    /// Also says whether parts of the segment could not be read.
+    fn scan_segment(&self, id: SegmentId) -> Result<(Listing, bool)> {
         let name = id.to_string();
         let failed = |cause| self.dir.failed("scan", &name, &cause);
         let file = self.dir.open(&name).map_err(failed)?;
@@ -71,7 +74,7 @@ impl Node {
         let scan = self.stamp.scan(&*file, file_len, !is_whole);
         let scan = scan.map_err(|error| error.about(self.dir.path().join(&name).display()))?;
         self.is_forgetful.fetch_or(scan.unreadable, Ordering::Relaxed);
-        Ok(Listing { file_len, records: scan.records })
+        Ok((Listing { file_len, records: scan.records }, scan.unreadable))
     }
 
     /// Looks for damage done from outside. False if the directory is no longer this node.

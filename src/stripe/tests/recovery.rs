@@ -282,3 +282,41 @@ fn losing_every_state_file_reuses_no_stripe_id() {
     assert!(write(&stripes, b"new")[0].stripe > old[0].stripe);
     assert_eq!(read(&stripes, &old).unwrap(), b"old");
 }
+
+#[test]
+fn a_node_that_had_a_commit_and_cannot_read_it_is_no_witness_against_it() {
+    for is_read_error in [true, false] {
+        let mut sim = Sim::new(1);
+        let (stripes, record) = (sim.open(), random_bytes(1, 16_000));
+        stripes.log(&record);
+        stripes.commit().unwrap();
+        sim.power_cut();
+        if is_read_error {
+            let node = sim.node_path(4);
+            sim.disk.faults(|faults| faults.bad_sector_in = Some(node));
+        } else {
+            sim.stored_stripes();
+            sim.disk.edit_files(&sim.node_path(4), |name, bytes| {
+                bytes.truncate(bytes.len() - usize::from(name.ends_with(".seg")));
+            });
+        }
+        (0..4).for_each(|node| sim.take_away(node));
+        assert!(matches!(sim.try_open(), Err(Error::Unproven { .. })), "{is_read_error}");
+        sim.bring_back(0);
+        assert_eq!(records(&sim.open()), [record]);
+    }
+}
+
+#[test]
+fn a_mount_that_cannot_become_the_writer_uses_up_few_epochs() {
+    let sim = Sim::new(1);
+    let flaky = (0..4).map(|node| sim.node_path(node)).collect();
+    sim.disk.faults(|faults| (faults.flaky, faults.failure_rate) = (flaky, 1.0));
+    let stripes = sim.open();
+    (0..1000).for_each(|_| maintain(&stripes));
+    let highest = sim.racks().refresh().reports().map(|report| report.epoch.0).max().unwrap();
+    assert!((32..100).contains(&highest), "{highest}");
+    sim.disk.faults(|faults| faults.flaky.clear());
+    (0..32).for_each(|_| maintain(&stripes));
+    write(&stripes, b"data");
+}
