@@ -1,5 +1,7 @@
 //! Where each node is, worked out from one survey of every rack. It does no I/O.
 
+use std::time::Instant;
+
 use super::Survey;
 use crate::code::{Layout, NodeSet};
 use crate::store::{Error, Fault, Label, NodeReport, Result, SlotReport, SlotState};
@@ -20,6 +22,8 @@ pub(crate) struct View {
     pub(crate) homes: Vec<Option<Home>>,
     /// The nodes that have a home.
     pub(crate) online: NodeSet,
+    /// By rack: when its latest silence began, which may be over.
+    pub(crate) silences: Vec<Option<Instant>>,
 }
 
 impl View {
@@ -58,7 +62,12 @@ impl View {
             }
         }
         let online = (0..layout.nodes()).filter(|&node| homes[node].is_some()).collect();
-        Self { surveys, homes, online }
+        let silence = |(rack, survey): (usize, &Result<Survey>)| {
+            let begins = survey.is_err() && earlier.is_none_or(|view| view.surveys[rack].is_ok());
+            begins.then(Instant::now).or_else(|| earlier?.silences[rack])
+        };
+        let silences = surveys.iter().enumerate().map(silence).collect();
+        Self { surveys, homes, online, silences }
     }
 
     pub(crate) fn reports(&self) -> impl Iterator<Item = &NodeReport> {

@@ -41,8 +41,8 @@ pub(super) struct Sightings {
     symptoms: BTreeMap<Symptom, Sighting>,
     /// By node: the slot that it was last seen in.
     last_slots: Vec<Option<usize>>,
-    /// By rack: whether it is silent now, and when its latest silence began.
-    silences: Vec<(bool, Option<Instant>)>,
+    /// See [`View::silences`].
+    silences: Vec<Option<Instant>>,
     /// The nodes made here that are not full yet.
     fresh: NodeSet,
     pub(super) last_made: Option<Instant>,
@@ -54,7 +54,7 @@ impl Sightings {
             is_cautious: false,
             symptoms: BTreeMap::new(),
             last_slots: vec![None; layout.nodes()],
-            silences: vec![(false, None); layout.racks()],
+            silences: vec![None; layout.racks()],
             fresh: NodeSet::EMPTY,
             last_made: None,
         }
@@ -64,11 +64,7 @@ impl Sightings {
         for (last, home) in self.last_slots.iter_mut().zip(&view.homes) {
             *last = home.as_ref().map(|home| home.slot).or(*last);
         }
-        for ((is_silent, began), survey) in self.silences.iter_mut().zip(&view.surveys) {
-            if !std::mem::replace(is_silent, survey.is_err()) && survey.is_err() {
-                *began = Some(Instant::now());
-            }
-        }
+        self.silences.clone_from(&view.silences);
     }
 
     pub(super) fn note_census(&mut self, layout: &Layout, census: &Census) {
@@ -89,7 +85,7 @@ impl Sightings {
     }
 
     pub(super) fn may_be_rebooting(&self, rack: usize, grace: Duration) -> bool {
-        self.silences[rack].1.is_some_and(|began| began.elapsed() < grace)
+        self.silences[rack].is_some_and(|began| began.elapsed() < grace)
     }
 
     fn is_ripe(&self, symptom: Symptom, layout: &Layout, grace: Duration) -> bool {

@@ -167,7 +167,9 @@ impl Repairer {
         if is_done {
             self.show_remaining(0);
         }
-        if let Some(Progress { work, seconds, .. }) = self.publish_progress(false) {
+        if let Some(Progress { work, seconds, .. }) = self.publish_progress(false)
+            && work.restored_bytes > 0
+        {
             let [restored, crossed] =
                 [work.restored_bytes, work.cross_rack_bytes].map(indicatif::HumanBytes);
             tracing::info!("restored {restored} in {seconds:.1} s, with {crossed} between racks");

@@ -133,3 +133,19 @@ fn the_loop_looks_twice_before_it_acts_and_gives_a_rebooting_rack_its_grace() {
     racks[3].1.lock().is_silent = true;
     assert_eq!(turn(&mut repairer, &mut watch), (State::Degraded, true));
 }
+
+#[test]
+fn a_silence_that_falls_between_two_looks_earns_the_grace_too() {
+    let sim = filled();
+    let (racks, mut repairer) = faulty(&sim, Options::default());
+    let mut watch = Watch::default();
+    turn(&mut repairer, &mut watch);
+    racks[3].1.lock().is_silent = true;
+    repairer.racks.refresh();
+    sim.take_away(11);
+    racks[3].1.lock().is_silent = false;
+    turn(&mut repairer, &mut watch);
+    std::thread::sleep(Duration::from_secs(1));
+    turn(&mut repairer, &mut watch);
+    assert_eq!(health(&sim).nodes[11].condition, Condition::Missing);
+}
