@@ -29,7 +29,8 @@ fn no_operation_fails_or_stalls_long_when_a_relay_does() {
         cause(&mut cluster);
         let during = load.advance().max(load.advance());
         if name == "slow" {
-            assert!(cluster.log("writer").contains("far slower than the others"));
+            // It is left out as slow, or as silent if its pings queue behind the blocks.
+            assert!(cluster.log("writer").contains("offline: rack-3/node-0"));
         } else {
             assert_eq!(cluster.try_run("daemon", "status", &[]).status.code(), Some(3), "{name}");
         }
