@@ -7,7 +7,7 @@
 # low because all the hosts share one machine's processor and disk.
 set -euo pipefail
 
-export RATE=${RATE:-10mbit} MEGABYTES=${MEGABYTES:-64}
+export RATE=${RATE:-100mbit} MEGABYTES=${MEGABYTES:-256}
 "$(dirname "$0")/../examples/cluster.sh" | awk -v rate="$RATE" '
     { print; fflush() }
     $1 == "auto" || $1 == "conventional" { seconds[$1] = $NF }

@@ -67,6 +67,8 @@ pub fn repair(dir: &Path) -> Result<()> {
     // Enough that the repair outlasts the read.
     write_file(&volume.mount_point.join("more"), &data, 7 * GIB)?;
     heal_each("8 GiB")?;
+    let healthy = cold_read(NO_REPAIR)?;
+    println!("cold read, MB/s: {healthy:.0}");
     let during = median(|| {
         volume.unmount()?;
         system::output(&mut volume.command("repair"))?;
