@@ -17,7 +17,10 @@ use super::vector::Vector;
 
 /// The shortest tile, in vectors, that repays an extra step to align it.
 const ALIGN_FROM_VECTORS: usize = 16;
-/// How far ahead inputs are asked for. The CPU's own prefetcher loses track of so many slices.
+/// With more inputs than this, the CPU's own prefetcher loses track of them. With fewer, it does
+/// better alone.
+const PREFETCH_ABOVE_INPUTS: usize = 8;
+/// How far ahead inputs are then asked for.
 const PREFETCH_BYTES: usize = 2048;
 const CACHE_LINE_BYTES: usize = 64;
 
@@ -135,13 +138,14 @@ unsafe fn step<V: Vector, const OUTPUTS: usize, const VECTORS: usize>(
         let zero: V = mem::zeroed();
         let mut sums = [[zero; VECTORS]; OUTPUTS];
         let mut maps = group.shared_maps.as_ptr();
+        // With one output there is no spare time in which to do it.
+        let prefetches = OUTPUTS > 1 && group.shared_inputs.len() > PREFETCH_ABOVE_INPUTS;
         for &input in &group.shared_inputs {
             let input = inputs.get_unchecked(input).as_ptr();
             let mut prepared = [zero.prepare(); VECTORS];
             for v in 0..VECTORS {
                 prepared[v] = place.load::<V>(input, v).prepare();
-                // With one output there is no spare time in which to do it.
-                if OUTPUTS > 1 && (v * size_of::<V>()).is_multiple_of(CACHE_LINE_BYTES) {
+                if prefetches && (v * size_of::<V>()).is_multiple_of(CACHE_LINE_BYTES) {
                     prefetch(input.wrapping_add(place.at() + v * size_of::<V>() + PREFETCH_BYTES));
                 }
             }
