@@ -148,19 +148,11 @@ impl Decoder {
         layout.check_block_len(block_len)?;
 
         let lane_len = block_len / self.lanes.len();
-        let mut rest: Vec<&mut [u8]> = outputs.iter_mut().map(|output| &mut **output).collect();
-        let (mut sources, mut targets) = (inputs.to_vec(), Vec::with_capacity(rest.len()));
-        let mut done = 0;
+        let (mut lane, mut done) = (offset / lane_len.max(1), 0);
         while done < len {
-            let lane = (offset + done) / lane_len;
-            let step = ((lane + 1) * lane_len).min(end) - (offset + done);
-            for (source, input) in sources.iter_mut().zip(inputs) {
-                *source = &input[done..done + step];
-            }
-            targets.clear();
-            targets.extend(rest.iter_mut().filter_map(|output| output.split_off_mut(..step)));
-            self.program(layout, lane).run(&sources, &mut targets);
-            done += step;
+            let next = ((lane + 1) * lane_len).min(end) - offset;
+            self.program(layout, lane).run_part(inputs, outputs, done..next);
+            (lane, done) = (lane + 1, next);
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 //! Bytes are packed into the open stripe. A sealed stripe stays in memory until enough nodes have
 //! synced it. A commit is a stripe that names the commit before it; it is written only when all
 //! earlier stripes are durable, and acknowledged only when every node that it names has it.
-//! `docs/format.md` says why each crash point is then safe.
+//! `docs/design.md` says why each crash point is then safe.
 
 mod commit;
 mod error;

@@ -21,6 +21,7 @@ mod vector;
 
 use std::fmt;
 use std::mem::MaybeUninit;
+use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
 pub(crate) use bit_matrix::BitMatrix;
@@ -116,14 +117,21 @@ impl Program {
     /// # Panics
     /// If the number of slices is not the program's, or their lengths differ.
     pub(crate) fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-        let outputs = std::ptr::from_mut(outputs) as *mut [&mut [MaybeUninit<u8>]];
-        // SAFETY: the two types have one layout, and `fill` stores only bytes that it has computed.
-        self.fill(inputs, unsafe { &mut *outputs });
+        let len = outputs.first().map_or(0, |output| output.len());
+        self.run_part(inputs, outputs, 0..len);
     }
 
-    /// The same for memory that was never written. Every byte of `outputs` is, afterwards.
+    /// The same for one `part` of every slice. The rest of `outputs` is left as it is.
+    pub(crate) fn run_part(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]], part: Range<usize>) {
+        let outputs = std::ptr::from_mut(outputs) as *mut [&mut [MaybeUninit<u8>]];
+        // SAFETY: the two types have one layout, and a program stores only bytes that it has computed.
+        self.0.run(inputs, unsafe { &mut *outputs }, part);
+    }
+
+    /// As `run`, for memory that was never written. Every byte of `outputs` is, afterwards.
     pub(crate) fn fill(&self, inputs: &[&[u8]], outputs: &mut [&mut [MaybeUninit<u8>]]) {
-        self.0.run(inputs, outputs);
+        let len = outputs.first().map_or(0, |output| output.len());
+        self.0.run(inputs, outputs, 0..len);
     }
 }
 

@@ -26,7 +26,8 @@ const CACHE_LINE_BYTES: usize = 64;
 
 /// A program compiled for some instruction set.
 pub(super) trait Run: Send + Sync {
-    fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [MaybeUninit<u8>]]);
+    /// Computes the `part` of each slice, and touches no other byte.
+    fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [MaybeUninit<u8>]], part: Range<usize>);
 }
 
 /// Compiles `schedule` for `V`, which the CPU must have.
@@ -38,16 +39,16 @@ pub(super) fn compile<V: Vector>(schedule: Schedule) -> Arc<dyn Run> {
 /// Exists only if the CPU has `V`.
 struct Compiled<V: Vector>(Schedule<V::Map>);
 
-/// A program's slices, all `len` long, and the part of them to compute.
+/// A program's slices, the `part` of them that it may touch, and the `bytes` in that to compute now.
 pub(super) struct Tile<'a, 'b> {
     inputs: &'a [&'a [u8]],
     outputs: &'a mut [&'b mut [MaybeUninit<u8>]],
-    len: usize,
+    part: Range<usize>,
     bytes: Range<usize>,
 }
 
 impl<V: Vector> Run for Compiled<V> {
-    fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [MaybeUninit<u8>]]) {
+    fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [MaybeUninit<u8>]], part: Range<usize>) {
         let schedule = &self.0;
         assert_eq!(inputs.len(), schedule.inputs, "wrong number of input slices");
         assert_eq!(outputs.len(), schedule.outputs, "wrong number of output slices");
@@ -55,13 +56,15 @@ impl<V: Vector> Run for Compiled<V> {
         let lengths_agree = inputs.iter().all(|input| input.len() == len)
             && outputs.iter().all(|output| output.len() == len);
         assert!(lengths_agree, "slices differ in length");
+        assert!(part.start <= part.end && part.end <= len, "the part is not within the slices");
 
-        let mut tile = Tile { inputs, outputs, len, bytes: 0..0 };
+        let Range { start: first, end } = part;
+        let mut tile = Tile { inputs, outputs, part, bytes: 0..0 };
         for pass in &schedule.passes {
-            tile.bytes = 0..0;
-            while tile.bytes.end < len {
+            tile.bytes = first..first;
+            while tile.bytes.end < end {
                 let start = tile.bytes.end;
-                tile.bytes = start..start + pass.tile_bytes.min(len - start);
+                tile.bytes = start..start + pass.tile_bytes.min(end - start);
                 for group in &pass.groups {
                     // SAFETY: `compile` checked the CPU, the schedule's indices are below the
                     // numbers of slices checked above, and the tile ends within their length.
@@ -83,7 +86,7 @@ impl<V: Vector> Run for Compiled<V> {
 ///
 /// # Safety
 /// The CPU must have `V`, the group must have `OUTPUTS` outputs and come from a schedule with as
-/// many slices as `tile` has, and `tile.bytes` must lie within those slices.
+/// many slices as `tile` has, `tile.part` must lie within those slices, and `tile.bytes` in that.
 #[inline(always)]
 pub(super) unsafe fn sweep<V: Vector, const OUTPUTS: usize, const VECTORS: usize>(
     group: &Group<V::Map>,
@@ -96,10 +99,15 @@ pub(super) unsafe fn sweep<V: Vector, const OUTPUTS: usize, const VECTORS: usize
     }
     let Range { start: mut at, end } = tile.bytes;
     // SAFETY: the caller vouches for the CPU and the group. Each step ends at or before `end`,
-    // or at `tile.len`, which is the length of every slice.
+    // or at the end of `tile.part`, and begins within that.
     unsafe {
-        if tile.len < width {
-            return step::<V, OUTPUTS, 1>(group, tile.inputs, outputs, Short { len: tile.len });
+        if tile.part.len() < width {
+            return step::<V, OUTPUTS, 1>(
+                group,
+                tile.inputs,
+                outputs,
+                Short { at: tile.part.start, len: tile.part.len() },
+            );
         }
         // A vector that straddles two cache lines costs two accesses. Slices cut from one
         // buffer are mostly misaligned alike, so aligning one output tends to align them all.
@@ -113,7 +121,7 @@ pub(super) unsafe fn sweep<V: Vector, const OUTPUTS: usize, const VECTORS: usize
             at += VECTORS * width;
         }
         while at < end {
-            let place = Whole { at: at.min(tile.len - width) };
+            let place = Whole { at: at.min(tile.part.end - width) };
             step::<V, OUTPUTS, 1>(group, tile.inputs, outputs, place);
             at += width;
         }
@@ -237,31 +245,34 @@ impl Place for Whole {
 #[repr(C, packed)]
 struct Unaligned<V>(V);
 
-/// All of a slice that is shorter than a vector, as its only vector.
+/// A part of a slice that is shorter than a vector, as its only vector.
 #[derive(Clone, Copy)]
 struct Short {
+    at: usize,
     len: usize,
 }
 
 impl Place for Short {
     #[inline(always)]
     fn at(self) -> usize {
-        0
+        self.at
     }
 
     #[inline(always)]
     unsafe fn load<V: Vector>(self, slice: *const u8, _index: usize) -> V {
-        // SAFETY: the slice has `len` bytes, fewer than a vector; any bytes are a valid vector.
+        // SAFETY: the slice has `len` bytes at `at`, fewer than a vector; any bytes are valid.
         unsafe {
             let mut vector: V = mem::zeroed();
-            ptr::copy_nonoverlapping(slice, (&raw mut vector).cast(), self.len);
+            ptr::copy_nonoverlapping(slice.add(self.at), (&raw mut vector).cast(), self.len);
             vector
         }
     }
 
     #[inline(always)]
     unsafe fn store<V: Vector>(self, slice: *mut u8, _index: usize, vector: V) {
-        // SAFETY: the slice has `len` writable bytes, fewer than a vector.
-        unsafe { ptr::copy_nonoverlapping((&raw const vector).cast(), slice, self.len) }
+        // SAFETY: the slice has `len` writable bytes at `at`, fewer than a vector.
+        unsafe {
+            ptr::copy_nonoverlapping((&raw const vector).cast(), slice.add(self.at), self.len)
+        }
     }
 }

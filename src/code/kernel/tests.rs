@@ -228,6 +228,29 @@ fn kernels_agree_across_the_edges_of_tiles() {
 }
 
 #[test]
+fn a_part_is_computed_and_the_rest_is_left_alone() {
+    let rng = &mut fastrand::Rng::with_seed(7);
+    let (case, len) = (Case::dense(rng, 9, 5), 1500);
+    let buffers: Vec<_> = (0..case.inputs).map(|_| Buffer::new(rng, len)).collect();
+    let inputs: Vec<_> = buffers.iter().map(|buffer| &buffer.bytes[buffer.slice.clone()]).collect();
+    let whole = case.by_definition(&inputs, len);
+    for kernel in Kernel::available() {
+        let program = kernel.compile(case.inputs, case.outputs, case.terms.iter().copied());
+        for part_len in (0..200).chain(1100..1140) {
+            let start = rng.usize(..=len - part_len);
+            let part = start..start + part_len;
+            let mut got = vec![vec![0xa5; len]; case.outputs];
+            let mut outputs: Vec<_> = got.iter_mut().map(Vec::as_mut_slice).collect();
+            program.run_part(&inputs, &mut outputs, part.clone());
+            for (got, whole) in got.iter().zip(&whole) {
+                let expected = |at: usize| if part.contains(&at) { whole[at] } else { 0xa5 };
+                assert!(got.iter().copied().eq((0..len).map(expected)), "{} {part:?}", kernel.name);
+            }
+        }
+    }
+}
+
+#[test]
 fn outputs_without_terms_are_zeroed() {
     let rng = &mut fastrand::Rng::with_seed(4);
     let map = random_map(rng);
