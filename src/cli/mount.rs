@@ -115,9 +115,14 @@ fn mount(args: &Args, mut options: MountOptions) -> Result<()> {
     let mut session = Session { fs, writer, connection: Arc::new(connection), stop };
     let served = session.serve(args, &options, &mount_point, &mut tenancy);
     service::stopping();
+    let was_served = served.is_ok();
     let closed = tenancy.end(move || {
         let closed = session.fs.close();
         drop(session);
+        // The log is in the volume, which must not change once `umount` has returned.
+        if was_served && closed.is_ok() {
+            tracing::info!("unmounted {}", mount_point.display());
+        }
         closed
     });
     served?;
@@ -125,7 +130,6 @@ fn mount(args: &Args, mut options: MountOptions) -> Result<()> {
         let error = Error::from(cause);
         Error::new(error.exit, format!("the last commit failed: {error}"))
     })?;
-    tracing::info!("unmounted {}", mount_point.display());
     Ok(())
 }
 
