@@ -31,7 +31,7 @@ pub(super) fn run<'a, E>(
     fetch: impl Fn(Buffer) -> Result<&'a [u8], E>,
     (count, len): (usize, usize),
 ) -> Result<Vec<Vec<u8>>, E> {
-    // Clearing the results first would add a third to the time of a repair.
+    // The results are not cleared first, which would write every byte of them twice.
     let mut results: Vec<Vec<u8>> = (0..count).map(|_| Vec::with_capacity(len)).collect();
     let rooms = results.iter_mut().map(|result| &mut result.spare_capacity_mut()[..len]);
     let mut slices: Vec<_> = rooms.flat_map(|room| room.chunks_mut(slice_len.max(1))).collect();
