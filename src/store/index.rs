@@ -13,29 +13,19 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 
-use super::encoding::{seal, unseal};
+use super::listing::{self, Listing};
 use super::os_disk::inherit_owner;
-use super::segment::{Record, SegmentId};
-use super::{Error, Reader, Result};
+use super::segment::SegmentId;
 
-const MAGIC: &[u8; 8] = b"RACKFSIX";
-/// Keeps values far below the size at which sled moves them to files that it never syncs.
-const RECORDS_PER_VALUE: usize = 128;
 const DEADLINE: Duration = Duration::from_secs(30);
 const CACHE_BYTES: u64 = 4 << 20;
 /// Holds the hash of sled's files while the database is closed.
 const SEAL_FILE: &str = "seal";
-const SEGMENT_KEY: u8 = b's';
+/// Listings under this key do not name what they omit, so they are deleted and never read.
+const OLD_LISTING_KEY: u8 = b's';
 const NOTE_KEY: u8 = b'n';
 
 type Task = Box<dyn FnOnce(&sled::Db) + Send>;
-
-/// What the index knows of a segment. It holds only while the file has this length.
-#[derive(Default)]
-pub(super) struct Listing {
-    pub(super) file_len: u64,
-    pub(super) records: Vec<Record>,
-}
 
 pub(super) struct Index {
     path: PathBuf,
@@ -121,27 +111,30 @@ impl Index {
 
     /// The listings of a node's segments that are complete and intact.
     pub(super) fn listings(&self, node: usize) -> HashMap<SegmentId, Listing> {
-        let prefix = [SEGMENT_KEY, node as u8];
+        let prefix = listing::node_key(node);
         let entries = self.run(move |db| db.scan_prefix(prefix).collect::<Result<Vec<_>, _>>());
-        let mut parts: HashMap<SegmentId, Vec<Part>> = HashMap::new();
-        for (key, value) in entries.unwrap_or_default() {
-            if let Ok((segment, part)) = Part::decode(&key, &value) {
-                parts.entry(segment).or_default().push(part);
-            }
-        }
-        parts.into_iter().filter_map(|(segment, parts)| Some((segment, join(parts)?))).collect()
+        let entries = entries.unwrap_or_default();
+        let by_segment =
+            entries.chunk_by(|a, b| listing::segment_of(&a.0) == listing::segment_of(&b.0));
+        let decode = |values: &[(sled::IVec, sled::IVec)]| {
+            Some((listing::segment_of(&values[0].0).ok()?, Listing::decode(values).ok()?))
+        };
+        by_segment.filter_map(decode).collect()
     }
 
     /// Replaces or, given `None`, removes the listings of segments.
     pub(super) fn update(&self, node: usize, changes: Vec<(SegmentId, Option<Listing>)>) -> bool {
         let updated = self.run(move |db| {
+            for key in db.scan_prefix([OLD_LISTING_KEY, node as u8]).keys() {
+                db.remove(key?)?;
+            }
             for (segment, listing) in changes {
-                let prefix = segment_key(node, segment);
+                let prefix = listing::segment_key(node, segment);
                 let mut batch = sled::Batch::default();
                 for key in db.scan_prefix(&prefix).keys() {
                     batch.remove(key?);
                 }
-                for (key, value) in listing.iter().flat_map(|listing| split(&prefix, listing)) {
+                for (key, value) in listing.iter().flat_map(|listing| listing.encode(&prefix)) {
                     batch.insert(key, value);
                 }
                 db.apply_batch(batch)?;
@@ -155,12 +148,12 @@ impl Index {
         let key = [&[NOTE_KEY], name.as_bytes()].concat();
         let lookup = key.clone();
         let value = self.run(move |db| db.get(lookup))??;
-        Some(open_value(&key, &value).ok()?.rest().to_vec())
+        Some(listing::open_value(&key, &value).ok()?.rest().to_vec())
     }
 
     pub(super) fn set_note(&self, name: &str, note: &[u8]) {
         let key = [&[NOTE_KEY], name.as_bytes()].concat();
-        let value = seal(MAGIC, &[&key, note].concat());
+        let value = listing::seal_value(&key, note);
         self.run(move |db| db.insert(key, value).and_then(|_| db.flush()));
     }
 }
@@ -208,74 +201,4 @@ fn hash_files(path: &Path) -> Option<Vec<u8>> {
         hasher.update_reader(fs::File::open(file).ok()?).ok()?;
     }
     Some(hasher.finalize().as_bytes().to_vec())
-}
-
-fn segment_key(node: usize, segment: SegmentId) -> Vec<u8> {
-    [&[SEGMENT_KEY, node as u8][..], &segment.sequence.to_le_bytes(), &segment.salt.to_le_bytes()]
-        .concat()
-}
-
-/// Every value repeats its key under the checksum.
-fn open_value<'a>(key: &[u8], value: &'a [u8]) -> Result<Reader<'a>> {
-    let mut reader = unseal(MAGIC, value)?;
-    if reader.take(key.len())? != key {
-        return Err(Error::corrupt("the value is under another key"));
-    }
-    Ok(reader)
-}
-
-/// One value's share of a listing.
-struct Part {
-    file_len: u64,
-    total_records: u32,
-    records: Vec<Record>,
-}
-
-impl Part {
-    fn decode(key: &[u8], value: &[u8]) -> Result<(SegmentId, Self)> {
-        let mut reader = Reader::new(key);
-        reader.take(2)?;
-        let segment = SegmentId { sequence: reader.u64()?, salt: reader.u32()? };
-        let mut reader = open_value(key, value)?;
-        let (file_len, total_records) = (reader.u64()?, reader.u32()?);
-        let mut records = Vec::new();
-        while !reader.is_empty() {
-            records.push(Record {
-                stripe: super::StripeId(reader.u64()?),
-                offset: reader.u32()?,
-                len: reader.u32()?,
-                stripe_len: reader.u32()?,
-                is_commit: reader.u8()? != 0,
-                damaged: reader.u8()? != 0,
-            });
-        }
-        Ok((segment, Self { file_len, total_records, records }))
-    }
-}
-
-fn split(prefix: &[u8], listing: &Listing) -> Vec<(Vec<u8>, Vec<u8>)> {
-    let parts = listing.records.len().div_ceil(RECORDS_PER_VALUE).max(1);
-    let encode = |part: usize| {
-        let key = [prefix, &(part as u32).to_be_bytes()].concat();
-        let mut body = key.clone();
-        body.extend(listing.file_len.to_le_bytes());
-        body.extend((listing.records.len() as u32).to_le_bytes());
-        for record in listing.records.iter().skip(part * RECORDS_PER_VALUE).take(RECORDS_PER_VALUE)
-        {
-            body.extend(record.stripe.0.to_le_bytes());
-            body.extend(
-                [record.offset, record.len, record.stripe_len].map(u32::to_le_bytes).concat(),
-            );
-            body.extend([u8::from(record.is_commit), u8::from(record.damaged)]);
-        }
-        (key, seal(MAGIC, &body))
-    };
-    (0..parts).map(encode).collect()
-}
-
-fn join(parts: Vec<Part>) -> Option<Listing> {
-    let (file_len, total) = parts.first().map(|part| (part.file_len, part.total_records))?;
-    let agree = parts.iter().all(|part| (part.file_len, part.total_records) == (file_len, total));
-    let records: Vec<Record> = parts.into_iter().flat_map(|part| part.records).collect();
-    (agree && records.len() == total as usize).then_some(Listing { file_len, records })
 }

@@ -12,6 +12,7 @@ pub(crate) mod fuzz;
 mod ids;
 mod index;
 mod label;
+mod listing;
 mod mounts;
 mod node;
 mod os_disk;

@@ -86,6 +86,8 @@ pub(super) struct Head {
 #[derive(Default)]
 pub(super) struct Scan {
     pub(super) records: Vec<Record>,
+    /// Where each run of bytes begins that is neither a record with a good head nor the end mark.
+    pub(super) debris: Vec<u32>,
     /// Parts could not be read, so there may be more good records than these.
     pub(super) unreadable: bool,
 }
@@ -168,7 +170,7 @@ impl Stamp {
     pub(super) fn scan(&self, file: &dyn File, file_len: u64, check_data: bool) -> Result<Scan> {
         let file_len = file_len.min(u64::from(u32::MAX));
         let mut scan = Scan::default();
-        let mut offset = 0;
+        let (mut offset, mut explained) = (0, 0);
         while offset + (PREFIX_BYTES as u64) < file_len {
             // A read error that passed would not be met by the hunt, and would hide the record.
             let read_head = || self.read_head(file, offset, file_len);
@@ -184,13 +186,18 @@ impl Stamp {
                         Some(Err(_)) => (record.damaged, scan.unreadable) = (true, true),
                     }
                     scan.records.push(record);
-                    offset = record.end();
+                    scan.debris.extend((explained < offset).then_some(explained as u32));
+                    (offset, explained) = (record.end(), record.end());
                 }
                 Err(error) if error.fault == Fault::Corrupt => {
                     offset = hunt(file, offset, file_len, &mut scan.unreadable);
                 }
                 Err(error) => return Err(error),
             }
+        }
+        let rest = file_len - explained;
+        if rest > 0 && !(rest == PREFIX_BYTES as u64 && self.has_end(file, file_len)) {
+            scan.debris.push(explained as u32);
         }
         Ok(scan)
     }

@@ -237,3 +237,99 @@ fn a_directory_with_other_files_is_never_made_a_node() {
     assert!(refusal.message.contains("holiday.jpg"), "{refusal}");
     assert_eq!(fs::read_dir(&path).unwrap().count(), 1);
 }
+
+fn commit(stripe: u64) -> Block {
+    let block = block(stripe, 0, BLOCK_BYTES);
+    let link = CommitLink {
+        previous: StripeId::NONE,
+        writers: Layout::default().all_nodes(),
+        trailer_len: 0,
+    };
+    let manifest = Manifest { commit: Some(link), ..(*block.manifest).clone() };
+    Block { manifest: Arc::new(manifest), ..block }
+}
+
+/// Writes the blocks to node 0, as one new segment.
+fn append(dir: &TempDir, blocks: &[Block]) {
+    let store = open(dir.path());
+    let node = store.node(0).unwrap();
+    blocks.iter().for_each(|block| node.put(block).unwrap());
+    node.sync().unwrap();
+}
+
+fn inventory(dir: &TempDir) -> Inventory {
+    open(dir.path()).node(0).unwrap().inventory()
+}
+
+fn forget_index(dir: &TempDir) {
+    fs::remove_dir_all(dir.path().join("rack-0/index")).unwrap();
+    fs::create_dir(dir.path().join("rack-0/index")).unwrap();
+}
+
+#[test]
+fn an_inventory_names_the_commits_that_are_damaged_and_not_the_dead() {
+    let dir = filled(0);
+    append(&dir, &[commit(1), block(2, 0, 64), commit(3), commit(4)]);
+    flip(&segments(&dir)[0], |bytes| bytes.len() - 100);
+    let store = open(dir.path());
+    let node = store.node(0).unwrap();
+    node.verify(StripeId::NONE, u64::MAX).unwrap();
+    node.publish(&live(&[2, 3])).unwrap();
+    let inventory = node.inventory();
+    assert_eq!(held(&store), [2, 3]);
+    assert_eq!(inventory.commits.iter().collect::<Vec<_>>(), [3, 4]);
+    assert_eq!((inventory.last_commit, inventory.has_debris), (StripeId(4), false));
+}
+
+#[test]
+fn debris_counts_until_a_later_segment_has_a_commit() {
+    let rot_head: fn(&Path) = |path| flip(path, |_| 30);
+    let tear: fn(&Path) =
+        |path| fs::File::options().write(true).open(path).unwrap().set_len(999).unwrap();
+    for damage in [rot_head, tear] {
+        let dir = filled(0);
+        append(&dir, &[commit(1)]);
+        append(&dir, &[commit(2)]);
+        forget_index(&dir);
+        assert!(!inventory(&dir).has_debris);
+        damage(segments(&dir).iter().max().unwrap());
+        forget_index(&dir);
+        for source in ["a scan", "the index"] {
+            let found = inventory(&dir);
+            assert_eq!((found.last_commit, found.has_debris), (StripeId(1), true), "{source}");
+        }
+        append(&dir, &[block(3, 0, 64)]);
+        assert!(inventory(&dir).has_debris);
+        append(&dir, &[commit(4)]);
+        assert!(!inventory(&dir).has_debris);
+    }
+}
+
+#[test]
+fn an_index_that_is_newer_than_its_node_hides_nothing() {
+    let dir = filled(3);
+    let state = dir.path().join("rack-0/node-0/state");
+    let (first, old_state) = (segments(&dir).remove(0), fs::read(&state).unwrap());
+    // Stripe 1 is superseded and stripe 2 dies, and the first segment is listed without them.
+    append(&dir, &[block(1, 0, BLOCK_BYTES)]);
+    open(dir.path()).node(0).unwrap().publish(&live(&[1, 3])).unwrap();
+    forget_index(&dir);
+    assert_eq!(held(&open(dir.path())), [1, 3]);
+    segments(&dir).iter().filter(|it| **it != first).for_each(|it| fs::remove_file(it).unwrap());
+    assert_eq!(held(&open(dir.path())), [1, 3]);
+    fs::write(state, old_state).unwrap();
+    assert_eq!(held(&open(dir.path())), [1, 2, 3]);
+}
+
+#[test]
+fn a_restored_segment_is_not_held_to_its_old_damage() {
+    for (place, at) in [("head", 30), ("page", 20_000)] {
+        let dir = filled(2);
+        flip(&segments(&dir)[0], |_| at);
+        forget_index(&dir);
+        open(dir.path()).node(0).unwrap().verify(StripeId::NONE, u64::MAX).unwrap();
+        assert_eq!(held(&open(dir.path())), [2], "{place}");
+        flip(&segments(&dir)[0], |_| at);
+        assert_eq!(held(&open(dir.path())), [1, 2], "{place}");
+    }
+}

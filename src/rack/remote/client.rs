@@ -136,7 +136,12 @@ impl Relayer for RemoteRack {
         let request = proto::InventoryRequest { node: number(node) };
         let reply = self.call_at_pace(BATCH, async |rack| rack.inventory(request).await)?;
         let held = StripeSet::deserialize_from(&reply.held[..]).map_err(wire::malformed)?;
-        Ok(Inventory { held, last_commit: StripeId(reply.last_commit) })
+        let commits = match &reply.commits[..] {
+            [] => StripeSet::new(),
+            bytes => StripeSet::deserialize_from(bytes).map_err(wire::malformed)?,
+        };
+        let (last_commit, has_debris) = (StripeId(reply.last_commit), reply.has_debris);
+        Ok(Inventory { held, last_commit, commits, has_debris })
     }
 
     fn live_set(&self, node: usize) -> Result<LiveSet> {

@@ -58,8 +58,12 @@ impl proto::relayer_server::Relayer for Service {
     ) -> Reply<proto::InventoryReply> {
         self.run(request, |relayer, layout, request| {
             let inventory = relayer.inventory(wire::node(layout, request.node)?)?;
-            let held = crate::store::encode_set(&inventory.held).into();
-            Ok(proto::InventoryReply { held, last_commit: inventory.last_commit.0 })
+            Ok(proto::InventoryReply {
+                held: crate::store::encode_set(&inventory.held).into(),
+                last_commit: inventory.last_commit.0,
+                commits: crate::store::encode_set(&inventory.commits).into(),
+                has_debris: inventory.has_debris,
+            })
         })
         .await
     }

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
 use crate::code::NodeSet;
-use crate::store::index::Listing;
-use crate::store::segment::{Record, SegmentId};
+use crate::store::listing::Listing;
+use crate::store::segment::{PREFIX_BYTES, Record, SegmentId};
 use crate::store::{LiveSet, StripeId, StripeSet};
 
 /// The stripes of which a node holds a block that is durable and not known to be damaged.
@@ -14,6 +14,11 @@ pub(crate) struct Inventory {
     pub(crate) held: StripeSet,
     /// The newest commit of which it has a block, damaged or not.
     pub(crate) last_commit: StripeId,
+    /// Every commit of which it has a block, damaged or not. An older relay reports none.
+    pub(crate) commits: StripeSet,
+    /// It has bytes that no record explains, such as a torn write or a rotten head, in the segment
+    /// of its newest commit or a later one. They may once have been a newer commit.
+    pub(crate) has_debris: bool,
 }
 
 impl Inventory {
@@ -37,6 +42,9 @@ pub(super) struct Segment {
     pub(super) stuck_at: Option<u64>,
     /// The same, but only for as long as the node's writes fail.
     pub(super) deferred_at: Option<u64>,
+    /// Where each run of bytes begins that no record explains.
+    pub(super) debris: Vec<u32>,
+    /// Of all its records, the dead and the superseded too.
     stripes: Vec<StripeId>,
 }
 
@@ -44,6 +52,7 @@ pub(super) struct Catalog {
     blocks: BTreeMap<StripeId, (SegmentId, Record)>,
     segments: BTreeMap<SegmentId, Segment>,
     held: StripeSet,
+    commits: StripeSet,
     /// Segments whose listing in the index is missing or out of date.
     changed: BTreeSet<SegmentId>,
     generation: u64,
@@ -57,6 +66,7 @@ impl Catalog {
             blocks: BTreeMap::new(),
             segments: BTreeMap::new(),
             held: StripeSet::new(),
+            commits: StripeSet::new(),
             changed: BTreeSet::new(),
             // Random, so that a node that was reopened does not seem unchanged.
             generation: fastrand::u64(..1 << 62),
@@ -79,10 +89,14 @@ impl Catalog {
     }
 
     pub(super) fn inventory(&self) -> Inventory {
-        let last_commit = self.blocks.values().rev().find(|(_, record)| record.is_commit);
+        let last_commit = self.commits.max().map_or(StripeId::NONE, StripeId);
+        let from = self.get(last_commit).map_or(Bound::Unbounded, |(id, _)| Bound::Included(id));
+        let mut recent = self.segments.range((from, Bound::Unbounded));
         Inventory {
             held: self.held.clone(),
-            last_commit: last_commit.map_or(StripeId::NONE, |(_, record)| record.stripe),
+            last_commit,
+            commits: self.commits.clone(),
+            has_debris: recent.any(|(_, segment)| !segment.debris.is_empty()),
         }
     }
 
@@ -112,6 +126,15 @@ impl Catalog {
         (segment.len, segment.closed) = (len, true);
     }
 
+    /// Adds a closed segment.
+    pub(super) fn load(&mut self, id: SegmentId, listing: &Listing, live: &LiveSet) {
+        listing.records.iter().for_each(|&record| self.insert(id, record, live));
+        self.close(id, listing.file_len);
+        let segment = self.segment_mut(id);
+        segment.stripes.extend(&listing.omitted);
+        segment.debris.clone_from(&listing.debris);
+    }
+
     /// Notes that the index must be told about the segment.
     pub(super) fn touch(&mut self, id: SegmentId) {
         self.changed.insert(id);
@@ -121,13 +144,15 @@ impl Catalog {
     pub(super) fn insert(&mut self, id: SegmentId, record: Record, live: &LiveSet) {
         let segment = self.segment_mut(id);
         segment.len = segment.len.max(record.end());
+        segment.stripes.push(record.stripe);
         if live.is_dead(record.stripe) || (record.damaged && self.holds(record.stripe)) {
             return;
         }
         self.remove(record.stripe);
-        let segment = self.segment_mut(id);
-        segment.live_bytes += u64::from(record.len);
-        segment.stripes.push(record.stripe);
+        self.segment_mut(id).live_bytes += u64::from(record.len);
+        if record.is_commit {
+            self.commits.insert(record.stripe.0);
+        }
         if !record.damaged {
             self.held.insert(record.stripe.0);
         }
@@ -139,6 +164,7 @@ impl Catalog {
         if let Some((id, record)) = self.blocks.remove(&stripe) {
             self.segment_mut(id).live_bytes -= u64::from(record.len);
             self.held.remove(stripe.0);
+            self.commits.remove(stripe.0);
             self.generation += 1;
         }
     }
@@ -185,17 +211,28 @@ impl Catalog {
 
     /// Closes a segment at `len`, and forgets what lay past that.
     pub(super) fn truncate(&mut self, id: SegmentId, len: u64) {
-        let mut lost = self.records_in(id);
-        lost.retain(|record| record.end() > len);
+        let (kept, lost): (Vec<_>, Vec<_>) =
+            self.records_in(id).into_iter().partition(|record| record.end() <= len);
         for record in &lost {
             self.note_loss(record);
             self.remove(record.stripe);
         }
+        let segment = self.segment_mut(id);
+        let debris = if len < segment.len {
+            Some(kept.last().map_or(0, Record::end)).filter(|&end| end < len)
+        } else {
+            // More than an end mark follows the durable records: a write or a sync has failed.
+            Some(segment.len).filter(|end| end + (PREFIX_BYTES as u64) < len)
+        };
+        segment.debris.retain(|&offset| u64::from(offset) < len);
+        segment.debris.extend(debris.map(|offset| offset as u32));
+        self.generation += u64::from(debris.is_some());
         self.close(id, len);
         self.touch(id);
     }
 
     pub(super) fn remove_segment(&mut self, id: SegmentId) {
+        self.generation += u64::from(!self.segment_mut(id).debris.is_empty());
         self.truncate(id, 0);
         self.segments.remove(&id);
     }
@@ -208,7 +245,11 @@ impl Catalog {
         }
         let listing = |id| {
             let segment = self.segments.get(&id).filter(|it| it.closed && !it.is_unreadable)?;
-            Some(Listing { file_len: segment.len, records: self.records_in(id) })
+            let records = self.records_in(id);
+            let mut omitted: BTreeSet<StripeId> = segment.stripes.iter().copied().collect();
+            records.iter().for_each(|record| _ = omitted.remove(&record.stripe));
+            let (omitted, debris) = (omitted.into_iter().collect(), segment.debris.clone());
+            Some(Listing { file_len: segment.len, records, omitted, debris })
         };
         changed.into_iter().map(|id| (id, listing(id))).collect()
     }

@@ -5,6 +5,7 @@
 mod append;
 mod catalog;
 mod clean;
+mod load;
 mod read;
 mod watch;
 
