@@ -36,6 +36,15 @@ pub(super) fn command(verb: &str, path: &Path) -> String {
     format!("rackfs {verb} '{}'", path.replace('\'', r"'\''"))
 }
 
+/// The steps for a volume that has k nodes, but whose namespace cannot be read.
+pub(super) fn when_unreadable(path: &Path) -> Vec<String> {
+    let (salvage, scrub) = (command("mount --salvage", path), command("scrub", path));
+    vec![
+        format!("Copy out what can be read: `{salvage} MOUNTPOINT` changes nothing."),
+        format!("If a node that is gone still exists, bring it back and run `{scrub}`."),
+    ]
+}
+
 /// The most pressing step comes first. `path` is the volume as the person named it.
 pub(super) fn next_steps(
     volume: &Volume,

@@ -21,6 +21,7 @@ mod repair;
 mod repaird;
 mod repairing;
 mod replace;
+mod salvage;
 mod scrub;
 mod service;
 mod signals;

@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 
 use super::background::{self, Log, Started};
 use super::repairing::{POLL, RepairLoop};
-use super::{Error, Exit, Result, Stop, init, mount_point, print, service};
+use super::{Error, Exit, Result, Stop, advice, init, mount_point, print, salvage, service};
 use crate::code::Layout;
-use crate::fs::{self, Filesystem};
+use crate::fs::{self, Filesystem, SalvageReport};
 use crate::fuse::{self, MountOptions};
+use crate::meta;
 use crate::stripe::{self, Stripes};
 use crate::volume::{self, Connection, Grant, MountEntry, Role, Tenancy, Volume};
 
@@ -21,6 +22,7 @@ const LINGER: Duration = Duration::from_secs(5);
 const LAPSE_WAIT: Duration = Duration::from_secs(20);
 const WRITER_POLL: Duration = Duration::from_millis(500);
 const NO_REPAIR: &str = "no-repair";
+const SALVAGE: &str = "salvage";
 
 /// Mount a volume
 #[derive(clap::Args, Default)]
@@ -41,6 +43,9 @@ pub(super) struct Args {
     /// If the volume is mounted elsewhere, wait and take over when that mount ends
     #[arg(long)]
     pub(super) standby: bool,
+    /// Serve the newest state of a damaged volume that can be read, read-only; change nothing
+    #[arg(long)]
+    pub(super) salvage: bool,
     /// Mount options, separated by commas: ro, allow_other, noatime and so on
     #[arg(short, value_name = "OPTIONS")]
     pub(super) options: Vec<String>,
@@ -58,8 +63,14 @@ pub(super) fn run(mut args: Args) -> Result<Exit> {
         background::close_inherited_files();
     }
     let options = args.options.join(",");
-    let (own, others): (Vec<_>, Vec<_>) = options.split(',').partition(|o| o.trim() == NO_REPAIR);
-    let options: MountOptions = others.join(",").parse().map_err(Error::usage)?;
+    let (own, others): (Vec<_>, Vec<_>) =
+        options.split(',').map(str::trim).partition(|option| [NO_REPAIR, SALVAGE].contains(option));
+    let mut options: MountOptions = others.join(",").parse().map_err(Error::usage)?;
+    args.salvage |= own.contains(&SALVAGE);
+    if args.salvage && args.init {
+        return Err(Error::usage("salvage creates nothing; leave out --init"));
+    }
+    options.read_only |= args.salvage;
     args.no_repair |= !own.is_empty() || options.read_only;
     if args.fake {
         return Ok(Exit::Done);
@@ -80,8 +91,12 @@ pub(super) fn run(mut args: Args) -> Result<Exit> {
 
 impl Args {
     fn for_background(&self) -> Vec<OsString> {
-        let switches =
-            [(self.init, "--init"), (self.no_repair, "--no-repair"), (self.standby, "--standby")];
+        let switches = [
+            (self.init, "--init"),
+            (self.no_repair, "--no-repair"),
+            (self.standby, "--standby"),
+            (self.salvage, "--salvage"),
+        ];
         let switches = switches.into_iter().filter_map(|(is_on, switch)| is_on.then_some(switch));
         let words = ["mount", "--detached"].into_iter().chain(switches).map(OsString::from);
         let options = self.options.iter().map(|options| format!("-o={options}").into());
@@ -105,15 +120,30 @@ fn mount(args: &Args, mut options: MountOptions) -> Result<()> {
     let mut writer = None;
     // A read-only mount does not follow a writer, which would free stripes under it.
     if connection.has_arbiter() {
-        writer = Some(await_writer(&connection, args.standby, &stop)?.ok_or_else(stopped)?);
+        writer = match await_writer(&connection, args.standby, &stop) {
+            // At worst, a stripe that a writer frees gives EIO.
+            Err(Refusal::NoArbiter(error)) if args.salvage => {
+                tracing::warn!("{error}; salvaging without knowing whether there is a writer");
+                None
+            }
+            Err(Refusal::NoArbiter(error) | Refusal::Taken(error)) => return Err(error),
+            Ok(grant) => Some(grant.ok_or_else(stopped)?),
+        };
     }
-    let fs = open_filesystem(&connection, options.read_only)?;
+    let (fs, report) = if args.salvage {
+        let (fs, report) = Filesystem::salvage(connection.racks().clone(), fs::Options::default())?;
+        (fs, Some(report))
+    } else {
+        let opened = open_filesystem(&connection, options.read_only);
+        (opened.map_err(|cause| suggest_salvage(cause, args))?, None)
+    };
+    warn_of_missing_nodes(&connection, &fs, options.read_only);
     if !args.no_repair {
         connection.restore_config();
     }
     options.source = MountEntry::source(volume.dir());
     let mut session = Session { fs, writer, connection: Arc::new(connection), stop };
-    let served = session.serve(args, &options, &mount_point, &mut tenancy);
+    let served = session.serve(args, &options, &mount_point, &mut tenancy, report);
     service::stopping();
     let was_served = served.is_ok();
     let closed = tenancy.end(move || {
@@ -162,6 +192,7 @@ fn open_volume(args: &Args, mount_point: &Path) -> Result<Volume> {
             init::warn_of_shared_disks(&volume, true);
             volume
         }
+        opened if args.salvage => opened?.frozen(),
         opened => opened?,
     };
     let layout = volume.layout();
@@ -171,23 +202,29 @@ fn open_volume(args: &Args, mount_point: &Path) -> Result<Volume> {
     Ok(volume)
 }
 
+/// Why this mount is not the writer.
+enum Refusal {
+    NoArbiter(Error),
+    Taken(Error),
+}
+
 /// Becomes the one writer among machines. `None` if a signal came first.
 fn await_writer(
     connection: &Connection,
     standby: bool,
     stop: &Stop,
-) -> Result<Option<Box<dyn Grant>>> {
+) -> Result<Option<Box<dyn Grant>>, Refusal> {
     let (start, mut has_said) = (Instant::now(), false);
     loop {
         match connection.try_writer() {
             Ok(Some(grant)) => return Ok(Some(grant)),
-            Err(error) if !standby => return Err(error.into()),
+            Err(error) if !standby => return Err(Refusal::NoArbiter(error.into())),
             Ok(None) if !standby && start.elapsed() > LAPSE_WAIT => {
                 let holder = connection.writer_name().unwrap_or_else(|| "unknown".into());
-                return Err(Error::failed(format!(
+                return Err(Refusal::Taken(Error::failed(format!(
                     "the volume is already mounted on another machine ({holder}); unmount it \
                      there, or wait for that with --standby"
-                )));
+                ))));
             }
             _ if std::mem::replace(&mut has_said, true) => {}
             Ok(None) => tracing::info!("another mount is the writer; waiting for it to end"),
@@ -199,19 +236,39 @@ fn await_writer(
     }
 }
 
-fn open_filesystem(connection: &Connection, read_only: bool) -> Result<Arc<Filesystem>> {
+fn open_filesystem(connection: &Connection, read_only: bool) -> fs::Result<Arc<Filesystem>> {
     let racks = connection.racks();
     let stripes =
         Stripes::open(racks.clone(), stripe::Options { read_only, ..Default::default() })?;
-    let fs = Filesystem::open(stripes, fs::Options::default())?;
-    let (layout, view) = (racks.layout(), racks.view());
+    Filesystem::open(stripes, fs::Options::default())
+}
+
+/// Names the next step, if it is the log or the checkpoint that cannot be read.
+fn suggest_salvage(cause: fs::Error, args: &Args) -> Error {
+    use stripe::Error::{Corrupt, Lost, Unproven};
+    let may_help = match &cause {
+        fs::Error::Stripe(cause) | fs::Error::Load(meta::Error::Stripe(cause)) => {
+            matches!(cause, Lost { .. } | Unproven { .. } | Corrupt { .. })
+        }
+        cause => matches!(cause, fs::Error::Load(meta::Error::Malformed(_))),
+    };
+    let error = Error::from(cause);
+    if !may_help {
+        return error;
+    }
+    let salvage = advice::command("mount --salvage", &args.volume);
+    let next = format!("`{salvage} MOUNTPOINT` serves what can be read, and changes nothing");
+    Error::new(error.exit, format!("{error}; {next}"))
+}
+
+fn warn_of_missing_nodes(connection: &Connection, fs: &Filesystem, read_only: bool) {
+    let (layout, view) = (connection.racks().layout(), connection.racks().view());
     let missing = layout.all_nodes() - view.online;
     match fs.writable() {
         Err(error) if !read_only => tracing::warn!("{error}"),
         _ if missing.is_empty() => {}
         _ => tracing::warn!("the volume is degraded; it lacks {}", view.describe(layout, missing)),
     }
-    Ok(fs)
 }
 
 /// An open filesystem, and what it rests on.
@@ -230,6 +287,7 @@ impl Session {
         options: &MountOptions,
         mount_point: &Path,
         tenancy: &mut Tenancy,
+        report: Option<SalvageReport>,
     ) -> Result<()> {
         let no_thread = |cause| Error::failed(format!("cannot start a thread: {cause}"));
         if args.init {
@@ -240,7 +298,13 @@ impl Session {
         let mount = fuse::mount(self.fs.clone(), mount_point, options)?;
         tenancy.serve(mount_point)?;
         let volume = self.connection.volume();
+        if let Some(report) = report.as_ref().filter(|_| args.detached) {
+            salvage::tell(report, salvage::BRIEF);
+        }
         let log = args.detached.then(|| Log::detach(volume)).transpose()?;
+        if let Some(report) = report {
+            salvage::tell(&report, usize::MAX);
+        }
         let status = format!("mounted {} on {}", volume.dir().display(), mount_point.display());
         service::ready(&status);
         tracing::info!("{status}");

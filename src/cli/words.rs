@@ -1,5 +1,6 @@
 //! Figures as people read them, for the reports of repairs and scrubs.
 
+use std::path::Path;
 use std::time::Duration;
 
 use indicatif::{HumanBytes, HumanDuration};
@@ -9,6 +10,13 @@ use crate::repair::{Rate, Work, now_seconds};
 /// "1 stripe", "2 stripes".
 pub(super) fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+/// A name may hold anything, a terminal's escape sequences included.
+pub(super) fn path(path: &Path) -> String {
+    let escape =
+        |c: char| if c.is_control() { c.escape_default().collect() } else { c.to_string() };
+    path.to_string_lossy().chars().map(escape).collect()
 }
 
 pub(super) fn rate(rate: Rate) -> String {

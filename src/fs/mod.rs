@@ -17,6 +17,7 @@ mod paths;
 mod pins;
 mod prefetch;
 mod reclaim;
+mod salvage;
 #[cfg(test)]
 pub(crate) mod testing;
 #[cfg(test)]
@@ -35,6 +36,7 @@ pub(crate) use self::error::{Error, Result};
 pub(crate) use self::names::{NewInode, Rename};
 use self::options::Clock;
 pub(crate) use self::options::{Options, Pace};
+pub(crate) use self::salvage::Report as SalvageReport;
 pub(crate) use self::xattr::SetXattr;
 use crate::meta::{Attributes, Change, Ino, Kind, Namespace, Tables, Time, Transaction};
 use crate::stripe::{self, Stripes};
@@ -90,15 +92,17 @@ impl Filesystem {
     /// Loads the namespace. The root directory of a new volume is durable with the first commit.
     pub fn open(stripes: Arc<Stripes>, options: Options) -> Result<Arc<Filesystem>> {
         let clock = Clock::new(&options);
-        let (uid, gid) = options.root_owner;
-        let root = Attributes {
-            permissions: 0o755,
-            links: 2,
-            uid,
-            gid,
-            ..born(Kind::Directory, clock.now())
-        };
+        let root = new_root(&options, &clock);
         let namespace = Namespace::open(stripes.clone(), root, options.tiny_stripe_bytes)?;
+        Ok(Filesystem::assemble(stripes, namespace, options, clock))
+    }
+
+    fn assemble(
+        stripes: Arc<Stripes>,
+        namespace: Namespace,
+        options: Options,
+        clock: Clock,
+    ) -> Arc<Filesystem> {
         let reclaim = reclaim::Reclaim::new(&stripes, &namespace);
         let filesystem = Filesystem {
             stripes,
@@ -116,7 +120,7 @@ impl Filesystem {
             activity_bytes: AtomicU64::new(0),
         };
         filesystem.update_headroom();
-        Ok(Arc::new(filesystem))
+        Arc::new(filesystem)
     }
 
     /// Makes every operation that has returned durable. This is `fsync`.
@@ -217,6 +221,11 @@ impl Filesystem {
         self.require_room(OPERATION_BYTES)?;
         self.change(body)
     }
+}
+
+fn new_root(options: &Options, clock: &Clock) -> Attributes {
+    let (uid, gid) = options.root_owner;
+    Attributes { permissions: 0o755, links: 2, uid, gid, ..born(Kind::Directory, clock.now()) }
 }
 
 /// The attributes of a new inode, before its owner and permissions are filled in.

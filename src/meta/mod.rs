@@ -10,6 +10,7 @@ mod extents;
 mod inode;
 mod load;
 mod record;
+mod salvage;
 mod tables;
 #[cfg(test)]
 mod tests;
@@ -27,6 +28,7 @@ pub(crate) use self::directory::Directory;
 pub(crate) use self::extents::{Extent, Extents};
 pub(crate) use self::inode::{Attributes, Ino, Inode, Kind, MAX_FILE_BYTES, Time};
 use self::record::{Batch, Checkpoint};
+pub(crate) use self::salvage::Losses;
 pub(crate) use self::tables::Tables;
 pub(crate) use self::transaction::Transaction;
 pub(crate) use self::usage::{Totals, Usage};
@@ -119,6 +121,19 @@ impl Namespace {
         }
         let state = RwLock::new(State { tables, log, checkpoint });
         Ok(Namespace { stripes, state, draft: Mutex::new(None) })
+    }
+
+    /// Loads what can be read of a damaged namespace. It must never be written.
+    pub fn salvage(
+        stripes: Arc<Stripes>,
+        remains: stripe::Remains,
+        root: Attributes,
+        tiny_stripe_bytes: u32,
+    ) -> Result<(Namespace, Losses), Error> {
+        let (mut tables, end) = (Tables::new(tiny_stripe_bytes), remains.head.end);
+        let losses = salvage::salvage(&mut tables, remains, end, |span| stripes.read(span), root)?;
+        let state = State { tables, log: Log::default(), checkpoint: Checkpoint::default() };
+        Ok((Namespace { stripes, state: RwLock::new(state), draft: Mutex::new(None) }, losses))
     }
 
     /// A consistent view of the rows. Writers wait for it, so do no I/O while holding it.

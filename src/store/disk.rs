@@ -47,6 +47,10 @@ pub(crate) trait Dir: Send + Sync {
     fn path(&self) -> &Path;
     /// Whether the path still leads to this directory.
     fn is_in_place(&self) -> bool;
+    /// Whether it refuses every change for as long as it is open.
+    fn is_frozen(&self) -> bool {
+        false
+    }
     /// Keeps other processes out for as long as this is open; false if one is in.
     fn try_lock(&self) -> io::Result<bool>;
     fn space(&self) -> io::Result<DiskSpace>;

@@ -7,6 +7,7 @@ mod block;
 mod disk;
 mod encoding;
 mod error;
+mod frozen;
 #[cfg(test)]
 pub(crate) mod fuzz;
 mod ids;

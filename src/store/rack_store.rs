@@ -87,7 +87,9 @@ impl RackStore {
             return Err(Error::new(Fault::Missing, format!("{name} is not present")));
         };
         node.load(|| {
-            if let Err(error) = self.mounts.learn(position, node.dir().path()) {
+            if !node.dir().is_frozen()
+                && let Err(error) = self.mounts.learn(position, node.dir().path())
+            {
                 tracing::warn!("{error}");
             }
             self.index()

@@ -12,6 +12,7 @@ mod log;
 mod pack;
 mod read;
 mod recover;
+mod salvage;
 mod space;
 mod tail;
 #[cfg(test)]
@@ -32,6 +33,7 @@ use self::log::Log;
 use self::pack::Packer;
 use self::recover::Writer;
 pub(crate) use self::recover::{read_blocks, require_readable, settle, write_quorum};
+pub(crate) use self::salvage::Remains;
 use self::space::Budget;
 pub(crate) use self::space::Space;
 pub(crate) use self::tail::is_disproved;

@@ -4,11 +4,12 @@
 //! another commit acknowledged. It then finds the head, completes it on every node, and commits on
 //! top of it. That commit records the choice: whatever a returning node holds is older.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::log::Log;
+use super::log::{Log, Trailer};
 use super::pack::Sealed;
 use super::read::find_manifest;
 use super::tail::{Evidence, commit_manifest, read_chain, read_whole};
@@ -16,7 +17,7 @@ use super::write::encode;
 use super::{Error, Options, Result, StripeId, Stripes};
 use crate::code::{Layout, NodeSet};
 use crate::rack::{Racks, View};
-use crate::store::{Block, Epoch, StripeSet};
+use crate::store::{Block, Epoch, Inventory, StripeSet};
 
 /// Each attempt to become the writer uses up an epoch, and one a second would use up all of them in
 /// half a year. So after this many calls of `promote`, only one in as many makes an attempt.
@@ -109,9 +110,30 @@ impl Stripes {
                 chain = read_chain(&racks, head)?;
             }
         }
-        let held = evidence.inventories.values().fold(StripeSet::new(), |all, has| all | &has.held);
-        let lengths = RwLock::new(racks.lengths(&evidence.inventories, &held));
-        let stripes = Arc::new_cyclic(|this| Self {
+        let stripes = Self::assemble(&racks, options, chain, &evidence.inventories);
+        stripes.measure_space(&evidence.view, 0);
+        if let Some(epoch) = epoch {
+            let _syncing = stripes.syncing.lock();
+            match stripes.take_over(epoch, &evidence) {
+                Err(error @ (Error::NoSpace | Error::Unavailable { .. })) => {
+                    tracing::warn!("the volume is read-only for now: {error}");
+                }
+                outcome => outcome?,
+            }
+        }
+        Ok(stripes)
+    }
+
+    /// Stripes whose log is `chain`, and that are not yet the writer.
+    pub(super) fn assemble(
+        racks: &Arc<Racks>,
+        options: Options,
+        chain: Vec<(StripeId, Trailer)>,
+        inventories: &BTreeMap<usize, Inventory>,
+    ) -> Arc<Self> {
+        let held = inventories.values().fold(StripeSet::new(), |all, has| all | &has.held);
+        let lengths = RwLock::new(racks.lengths(inventories, &held));
+        Arc::new_cyclic(|this| Self {
             racks: racks.clone(),
             options,
             this: this.clone(),
@@ -128,18 +150,7 @@ impl Stripes {
             }),
             budget: Mutex::default(),
             flush_is_queued: false.into(),
-        });
-        stripes.measure_space(&evidence.view, 0);
-        if let Some(epoch) = epoch {
-            let _syncing = stripes.syncing.lock();
-            match stripes.take_over(epoch, &evidence) {
-                Err(error @ (Error::NoSpace | Error::Unavailable { .. })) => {
-                    tracing::warn!("the volume is read-only for now: {error}");
-                }
-                outcome => outcome?,
-            }
-        }
-        Ok(stripes)
+        })
     }
 
     /// Whether changes may be made now. It does no I/O.

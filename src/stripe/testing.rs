@@ -62,6 +62,12 @@ impl Sim {
         self.racks = open_racks(&self.disk, &self.layout);
     }
 
+    /// Kills the process, and starts again with racks that refuse every change.
+    pub(crate) fn restart_frozen(&mut self) {
+        self.disk.kill();
+        self.racks = open_racks_as(&self.disk, &self.layout, RackSite::frozen);
+    }
+
     /// Cuts the power, which loses and tears what was not synced, and starts again.
     pub(crate) fn power_cut(&mut self) {
         self.disk.power_cycle();
@@ -137,6 +143,10 @@ fn node_path(layout: &Layout, node: usize) -> PathBuf {
 }
 
 fn open_racks(disk: &SimDisk, layout: &Layout) -> Arc<Racks> {
+    open_racks_as(disk, layout, |site| site)
+}
+
+fn open_racks_as(disk: &SimDisk, layout: &Layout, adapt: fn(RackSite) -> RackSite) -> Arc<Racks> {
     let site = |rack| {
         let paths: Vec<PathBuf> =
             layout.rack_nodes(rack).iter().map(|node| node_path(layout, node)).collect();
@@ -150,6 +160,7 @@ fn open_racks(disk: &SimDisk, layout: &Layout) -> Arc<Racks> {
             node_paths: Box::new(move || Ok(paths.clone())),
         }
     };
-    let relayers = LocalRack::open_all((0..layout.racks()).map(site).collect(), Pool::Inline);
+    let relayers =
+        LocalRack::open_all((0..layout.racks()).map(site).map(adapt).collect(), Pool::Inline);
     Racks::new(layout.clone(), relayers.expect("the paths fit the layout"), Pool::Inline)
 }

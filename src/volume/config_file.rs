@@ -85,6 +85,7 @@ impl Volume {
 
     /// Changes the file as it is now, and gives the volume as it is afterwards.
     pub(crate) fn edit(&self, change: impl FnOnce(&mut DocumentMut)) -> Result<Self> {
+        self.require_thawed()?;
         let _editing = Flags::open(&self.dir)?.claim_soon(Flag::Editor)?;
         let document = self.reload()?.text.parse::<DocumentMut>();
         let mut document = document.map_err(|cause| Error::Refused(cause.to_string()))?;

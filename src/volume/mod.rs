@@ -42,6 +42,7 @@ pub(crate) struct Volume {
     config: Arc<Config>,
     /// What `config` was read from, or what would be written if the file is lost.
     text: Arc<str>,
+    is_frozen: bool,
 }
 
 impl Volume {
@@ -59,7 +60,17 @@ impl Volume {
 
     fn with_text(dir: PathBuf, text: String) -> Result<Self> {
         let config = Config::parse(&text).map_err(|mistake| mistake.in_file(&dir, &text))?;
-        Ok(Self { dir, config: Arc::new(config), text: text.into() })
+        Ok(Self { dir, config: Arc::new(config), text: text.into(), is_frozen: false })
+    }
+
+    /// The same volume, through which this process changes nothing in its directory or its nodes.
+    pub(crate) fn frozen(self) -> Self {
+        Self { is_frozen: true, ..self }
+    }
+
+    fn require_thawed(&self) -> Result<()> {
+        let refusal = || Error::Refused(format!("{} is open for salvage", self.dir.display()));
+        if self.is_frozen { Err(refusal()) } else { Ok(()) }
     }
 
     /// The volume with the settings that `rackfs.toml` has now. It is cheap enough to poll.
@@ -79,7 +90,7 @@ impl Volume {
                 path.display()
             )));
         }
-        Ok(new)
+        Ok(Self { is_frozen: self.is_frozen, ..new })
     }
 
     /// An absolute path without symbolic links.
@@ -118,7 +129,7 @@ impl Volume {
             let now = volume.reload().map_err(|error| store::Error::refused(error.to_string()))?;
             Ok(now.layout().rack_nodes(rack).iter().map(|node| now.node_path(node)).collect())
         };
-        RackSite {
+        let site = RackSite {
             disk: Arc::new(OsDisk),
             volume: self.config.id,
             layout: self.layout().clone(),
@@ -126,7 +137,8 @@ impl Volume {
             volume_dir: self.dir.clone(),
             index_dir: Some(self.dir.join(format!("rack-{rack}/index"))),
             node_paths: Box::new(node_paths),
-        }
+        };
+        if self.is_frozen { site.frozen() } else { site }
     }
 
     fn sites(&self) -> Vec<RackSite> {

@@ -24,7 +24,7 @@ impl Volume {
     /// The path of a file in a place. Every user's process gets the same answer.
     pub(crate) fn file(&self, place: Place, name: &str) -> Result<PathBuf> {
         if place == Place::Inside {
-            return Ok(self.dir.join(name));
+            return self.require_thawed().map(|()| self.dir.join(name));
         }
         let volume = self.dir.metadata().map_err(Error::io("find", &self.dir))?;
         let owner = volume.uid();

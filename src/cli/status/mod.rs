@@ -53,7 +53,7 @@ pub(super) fn run(args: Args) -> Result<Exit> {
     }
     let is_running = has_repairer || repair.is_some_and(|repair| repair.is_running());
     let stage = if is_running { Repair::Running } else { Repair::NotRunning };
-    let report = Report {
+    let mut report = Report {
         path: &args.volume,
         layout: volume.layout(),
         is_writable: health.present_nodes() >= stripe::write_quorum(volume.layout()),
@@ -65,6 +65,9 @@ pub(super) fn run(args: Args) -> Result<Exit> {
         next: advice::next_steps(&volume, &args.volume, &health, stage),
         health,
     };
+    if report.lost_files.is_err() && report.health.present_nodes() >= volume.layout().data() {
+        report.next = advice::when_unreadable(&args.volume);
+    }
     let has_colour = std::io::stdout().is_terminal()
         && std::env::var_os("NO_COLOR").is_none_or(|set| set.is_empty())
         && std::env::var_os("TERM").is_some_and(|term| term != "dumb");

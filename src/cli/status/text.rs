@@ -126,13 +126,9 @@ fn lost_files(report: &Report<'_>) -> Vec<String> {
         }
         Ok(paths) => paths,
     };
-    // A name may hold anything, a terminal's escape sequences included.
-    let escape =
-        |c: char| if c.is_control() { c.escape_default().collect() } else { c.to_string() };
-    let show = |path: &std::path::PathBuf| path.to_string_lossy().chars().map(escape).collect();
     let rest = paths.len().checked_sub(MAX_FILES + 1);
     let rest = rest.map(|rest| format!("and {} more, which --json lists", rest + 1));
-    paths.iter().take(MAX_FILES).map(show).chain(rest).collect()
+    paths.iter().take(MAX_FILES).map(|path| words::path(path)).chain(rest).collect()
 }
 
 fn limit(rate: Rate) -> Option<String> {
