@@ -93,6 +93,20 @@ fn a_mount_outlives_etcd_and_its_data() {
 }
 
 #[test]
+fn salvage_needs_no_etcd_and_changes_no_node() {
+    let mut cluster = Cluster::start();
+    write_durably(&cluster.mount("writer", &[]).join("file"), &[7; 100_000]).unwrap();
+    cluster.stop("writer");
+    cluster.kill("etcd");
+    let before = disks(&cluster);
+    let point = cluster.mount("standby", &["--salvage"]);
+    cluster.wait_for_log("standby", "nothing is missing");
+    assert!(fs::read(point.join("file")).unwrap() == [7; 100_000]);
+    cluster.stop("standby");
+    assert_eq!(disks(&cluster), before);
+}
+
+#[test]
 fn one_daemon_repairs_and_another_takes_over() {
     let mut cluster = Cluster::start();
     write_durably(&cluster.mount("writer", &["--no-repair"]).join("file"), &[7; 100_000]).unwrap();

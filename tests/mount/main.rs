@@ -12,6 +12,8 @@ mod layouts;
 mod losses;
 mod posix;
 mod posix_data;
+mod runbook;
+mod salvage;
 mod segments;
 mod setup;
 mod tree;
