@@ -60,6 +60,9 @@ pub(super) fn next_steps(
              Until then nothing is changed."
         )];
     }
+    if let Some(doubt) = &health.doubt {
+        return vec![format!("Decide about the last commit, which is left out for now: {doubt}.")];
+    }
     let has = |condition| health.nodes.iter().any(|node| node.condition == condition);
     let mut steps = Vec::new();
     if health.state == State::Lost {

@@ -1,7 +1,7 @@
 //! Changes to an inode's attributes: mode, owner, size and times.
 
 use super::{Error, Filesystem, Result, Stat, acl, attributes, regular_file};
-use crate::meta::{Attributes, Change, Ino, MAX_FILE_BYTES, Time};
+use crate::meta::{Attributes, Change, Ino, MAX_FILE_BYTES, Time, Transaction};
 
 const SET_UID: u16 = 0o4000;
 pub(super) const SET_GID: u16 = 0o2000;
@@ -43,7 +43,7 @@ pub(crate) enum Atime {
 
 impl Filesystem {
     pub fn set_attributes(&self, ino: Ino, set: &SetAttributes) -> Result<Stat> {
-        self.change(|tx, now| {
+        let body = |tx: &mut Transaction, now| {
             let mut new = *attributes(tx.tables(), ino)?;
             let resolve = |time| if let NewTime::At(time) = time { time } else { now };
             if let Some(size) = set.size {
@@ -70,11 +70,13 @@ impl Filesystem {
             new.ctime = set.ctime.unwrap_or(now);
             tx.update(ino, |attributes| *attributes = new);
             Ok(())
-        })?;
+        };
+        if set.size.is_some() { self.shrink(body) } else { self.change(body) }?;
         self.stat(ino)
     }
 
-    /// Notes that an inode was read. A volume that is full or read-only keeps the old time.
+    /// Notes that an inode was read. A volume that is full, read-only or degraded keeps the old
+    /// time: a commit that missed nodes would lower what it survives.
     pub fn accessed(&self, ino: Ino, policy: Atime) {
         let is_due = |old: &Attributes| match policy {
             Atime::Never => false,
@@ -85,11 +87,12 @@ impl Filesystem {
                         >= ATIME_MAX_AGE_SECONDS
             }
         };
-        if self.stat(ino).is_ok_and(|stat| is_due(&stat.attributes)) && self.has_room(1) {
-            let _ = self.change(|tx, now| {
-                tx.update(ino, |attributes| attributes.atime = now);
-                Ok(())
-            });
+        if self.stat(ino).is_ok_and(|stat| is_due(&stat.attributes))
+            && self.has_room(1)
+            && self.writable().is_ok()
+            && !self.stripes.is_degraded()
+        {
+            self.namespace.update_lazily(ino, |attributes| attributes.atime = self.clock.now());
         }
     }
 }

@@ -38,10 +38,7 @@ impl Filesystem {
 
         handles.push(self.repeat("commit", &stopped, |fs| {
             fs.prefetch.tick();
-            if fs.namespace.uncommitted_bytes() > 0 {
-                fs.commit()?;
-            }
-            Ok(false)
+            fs.commit_if_dirty().map(|()| false)
         })?);
         handles.push(self.repeat("maintain", &stopped, |fs| Ok(fs.stripes.maintain()?))?);
         let (mut pacer, mut retried) = (Pacer::new(), Instant::now());
@@ -50,9 +47,15 @@ impl Filesystem {
                 fs.compaction.lock().retry_unreadable();
                 retried = Instant::now();
             }
-            // Only compaction is worth going on with at once: each step may commit, and a volume
-            // that is being written always has another stripe to free.
-            Ok(fs.reclaim_step(pacer.pace(fs))? && fs.is_compacting())
+            let pace = pacer.pace(fs);
+            let reclaimed = fs.reclaim_step(pace);
+            // Compaction has little room then, and goes on as fast as the racks give it back.
+            if pace == Pace::Urgent && fs.give_back()? {
+                return Ok(true);
+            }
+            // Otherwise only compaction is worth going on with at once: each step may commit, and a
+            // volume that is being written always has another stripe to free.
+            Ok(reclaimed? && fs.is_compacting())
         })?);
 
         let jobs = self.prefetch.start();
@@ -119,8 +122,11 @@ impl Pacer {
         if !is_quiet || self.since.elapsed() >= QUIET_TIME {
             *self = Pacer { since: Instant::now(), activity_bytes, was_quiet: is_quiet };
         }
-        let live_bytes = fs.namespace.read().usage().totals().live_bytes;
-        match (fs.has_room((live_bytes / URGENT_DIVISOR).clamp(1, URGENT_BYTES)), self.was_quiet) {
+        let totals = fs.namespace.read().usage().totals();
+        let is_short = !fs.has_room((totals.live_bytes / URGENT_DIVISOR).clamp(1, URGENT_BYTES));
+        // While programs write, waiting lets more die, and there is time until waste exceeds room.
+        let can_wait = !self.was_quiet && fs.has_room(totals.waste_bytes.max(1));
+        match (!is_short || can_wait, self.was_quiet) {
             (false, _) => Pace::Urgent,
             (true, true) => Pace::Quiet,
             (true, false) => Pace::Busy,

@@ -20,6 +20,8 @@ const ROUND_STEPS: u64 = 64;
 const STEP_STRIPES: usize = 512;
 /// A stripe is not worth copying to gain less than this fraction of it.
 const MIN_GAIN_DIVISOR: u64 = 64;
+/// The same where space is short. It is also the part of the live bytes that may then be waste.
+const URGENT_GAIN_DIVISOR: u64 = 4096;
 /// Writers get their turn after each so many extents of a scan.
 const SCAN_EXTENTS: usize = 16_384;
 
@@ -59,6 +61,12 @@ impl Filesystem {
             && copied_bytes < self.options.compaction_step_bytes
             && let Some((stripe, users)) = compaction.victims.pop_first()
         {
+            let live_bytes = self.namespace.read().usage().get(stripe).map(|it| it.live_bytes());
+            if !self.has_room_to_compact(live_bytes.unwrap_or(0)) {
+                // The round goes on when the racks have given back what it has emptied so far.
+                compaction.victims.insert(stripe, users);
+                break;
+            }
             stripes += 1;
             match self.evacuate(stripe, &users) {
                 Ok(bytes) => copied_bytes += bytes,
@@ -81,8 +89,10 @@ impl Filesystem {
 
     fn choose_victims(&self, compaction: &mut Compaction, pace: Pace) -> BTreeSet<StripeId> {
         let (limits, totals) = (self.options.limits(pace), self.namespace.read().usage().totals());
-        let is_due = totals.waste_bytes > allowed_waste_bytes(limits, totals)
-            || totals.tiny_stripes > limits.tiny_stripes;
+        let goal =
+            Goal::new(limits, totals, (pace == Pace::Urgent).then(|| self.available_bytes()));
+        let is_due =
+            totals.waste_bytes > goal.allowed_bytes || totals.tiny_stripes > limits.tiny_stripes;
         if !is_due || compaction.searched_in_vain == Some((totals, pace)) {
             return BTreeSet::new();
         }
@@ -94,7 +104,7 @@ impl Filesystem {
             self.options.tiny_stripe_bytes.into(),
             ROUND_STEPS * self.options.compaction_step_bytes,
         );
-        let victims = choose(candidates, limits, totals, tiny_bytes, round_bytes);
+        let victims = choose(candidates, limits, &goal, tiny_bytes, round_bytes);
         compaction.searched_in_vain = victims.is_empty().then_some((totals, pace));
         victims
     }
@@ -171,8 +181,31 @@ fn candidates(usage: &Usage, excluded: &BTreeSet<StripeId>) -> Vec<Candidate> {
         .collect()
 }
 
-fn allowed_waste_bytes(limits: &Limits, totals: Totals) -> u64 {
-    limits.waste_bytes + totals.live_bytes * limits.waste_percent / 100
+/// How much waste starts a round, and how far the round goes.
+struct Goal {
+    allowed_bytes: u64,
+    target_bytes: u64,
+    min_gain_divisor: u64,
+}
+
+impl Goal {
+    /// `short_of` is the room that is left, if space is urgent.
+    fn new(limits: &Limits, totals: Totals, short_of: Option<u64>) -> Goal {
+        let share_bytes = totals.live_bytes * limits.waste_percent / 100;
+        let Some(room_bytes) = short_of else {
+            let allowed_bytes = limits.waste_bytes + share_bytes;
+            let target_bytes = allowed_bytes / 4 * 3;
+            return Goal { allowed_bytes, target_bytes, min_gain_divisor: MIN_GAIN_DIVISOR };
+        };
+        let urgent_bytes =
+            (room_bytes / stripe::URGENT_DIVISOR).max(totals.live_bytes / URGENT_GAIN_DIVISOR);
+        let allowed_bytes = limits.waste_bytes + share_bytes.min(urgent_bytes);
+        Goal {
+            allowed_bytes,
+            target_bytes: allowed_bytes / 4,
+            min_gain_divisor: URGENT_GAIN_DIVISOR,
+        }
+    }
 }
 
 /// All tiny stripes if there are too many, and the most wasteful ones until the waste is well
@@ -180,7 +213,7 @@ fn allowed_waste_bytes(limits: &Limits, totals: Totals) -> u64 {
 fn choose(
     mut candidates: Vec<Candidate>,
     limits: &Limits,
-    totals: Totals,
+    goal: &Goal,
     tiny_stripe_bytes: u64,
     round_bytes: u64,
 ) -> BTreeSet<StripeId> {
@@ -190,12 +223,11 @@ fn choose(
         chosen.clear();
     }
     let mut waste_bytes: u64 = candidates.iter().map(|c| c.waste_bytes).sum();
-    let allowed_bytes = allowed_waste_bytes(limits, totals);
-    if waste_bytes > allowed_bytes {
-        candidates.retain(|c| c.waste_bytes > c.len / MIN_GAIN_DIVISOR);
+    if waste_bytes > goal.allowed_bytes {
+        candidates.retain(|c| c.waste_bytes > c.len / goal.min_gain_divisor);
         candidates.sort_by(|a, b| (b.waste_bytes * a.len).cmp(&(a.waste_bytes * b.len)));
         chosen.extend(candidates.into_iter().take_while(|c| {
-            let is_needed = waste_bytes > allowed_bytes / 4 * 3;
+            let is_needed = waste_bytes > goal.target_bytes;
             waste_bytes -= c.waste_bytes;
             is_needed
         }));

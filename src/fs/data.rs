@@ -81,12 +81,12 @@ impl Filesystem {
         };
         let (_pin, spans) = match append() {
             Err(stripe::Error::NoSpace) => {
-                self.make_room(2 * data.len() as u64);
+                self.make_room(|| self.has_room(2 * data.len() as u64));
                 append()?
             }
             appended => appended?,
         };
-        self.change(|tx, now| {
+        self.apply(|tx, now| {
             regular_file(tx.tables(), ino)?;
             let mut offset = offset;
             for span in spans {
@@ -117,7 +117,7 @@ impl Filesystem {
             drop(tables);
             self.require_room(len - mapped_bytes)?;
         }
-        self.change(|tx, now| {
+        self.shrink(|tx, now| {
             regular_file(tx.tables(), ino)?;
             if how.zero {
                 tx.stage(Change::Unmap { ino, offset, len });

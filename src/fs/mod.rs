@@ -17,6 +17,7 @@ mod paths;
 mod pins;
 mod prefetch;
 mod reclaim;
+mod room;
 mod salvage;
 #[cfg(test)]
 pub(crate) mod testing;
@@ -81,8 +82,8 @@ pub(crate) struct Filesystem {
     threads: Mutex<Option<background::Threads>>,
     /// Every stripe up to this id is durable.
     durable: AtomicU64,
-    /// The size of the last checkpoint. The stripe layer holds back that of the log, and the next
-    /// checkpoint is no larger than the two together.
+    /// What the next checkpoints take if nothing has changed. The stripe layer holds back what
+    /// the log may add to them.
     headroom_bytes: AtomicU64,
     /// A running measure of the changes that programs have made.
     activity_bytes: AtomicU64,
@@ -129,13 +130,18 @@ impl Filesystem {
         Ok(())
     }
 
+    /// Commits if anything has changed. Access times count only while every node takes writes.
+    pub fn commit_if_dirty(&self) -> Result<()> {
+        if self.namespace.has_lazy_changes() && self.stripes.is_whole_now() {
+            self.namespace.hasten();
+        }
+        if self.namespace.uncommitted_bytes() > 0 { self.commit() } else { Ok(()) }
+    }
+
     /// Stops the threads, makes everything durable and closes the stripes.
     pub fn close(&self) -> Result<()> {
         self.stop_background();
-        let committed = match self.namespace.uncommitted_bytes() {
-            0 => Ok(()),
-            _ => self.commit(),
-        };
+        let committed = self.commit_if_dirty();
         if committed.is_ok()
             && let Err(error) = self.tidy_before_close()
         {
@@ -143,7 +149,9 @@ impl Filesystem {
                 "the log was not trimmed, which the next mount will make up for: {error}"
             );
         }
-        committed.and(self.stripes.close().map_err(Error::from))
+        committed.and(self.stripes.close().map_err(Error::from))?;
+        // The namespace is about to leave memory.
+        Ok(self.stripes.require_log(self.namespace.checkpoint_stripes())?)
     }
 
     /// Fails if the volume cannot be changed at the moment.
@@ -152,12 +160,11 @@ impl Filesystem {
     }
 
     pub fn capacity(&self) -> Capacity {
-        let stripe::Space { total_bytes, free_bytes } = self.stripes.space();
-        let available_bytes = free_bytes.saturating_sub(self.headroom_bytes.load(Relaxed));
+        let stripe::Space { total_bytes, free_bytes, .. } = self.stripes.space();
         Capacity {
             total_bytes,
             free_bytes,
-            available_bytes,
+            available_bytes: self.available_bytes(),
             inodes: self.namespace.read().inode_count(),
         }
     }
@@ -200,8 +207,8 @@ impl Filesystem {
         self.holds.lock().contains_key(&ino)
     }
 
-    /// Runs one operation that a full volume still allows. `body` is given the time.
-    fn change<'a, T>(
+    /// Runs one operation whose room has been seen to. `body` is given the time.
+    fn apply<'a, T>(
         &self,
         body: impl FnOnce(&mut Transaction<'_, 'a>, Time) -> Result<T>,
     ) -> Result<T> {
@@ -213,13 +220,32 @@ impl Filesystem {
         self.namespace.transact(|tx| body(tx, self.clock.now()))
     }
 
+    /// Runs one operation that takes something away, which is allowed however full the volume is.
+    fn shrink<'a, T>(
+        &self,
+        body: impl FnOnce(&mut Transaction<'_, 'a>, Time) -> Result<T>,
+    ) -> Result<T> {
+        self.writable()?;
+        self.restore_reserve();
+        self.apply(body)
+    }
+
+    /// Runs one operation that a full volume allows for as long as its reserve lasts.
+    fn change<'a, T>(
+        &self,
+        body: impl FnOnce(&mut Transaction<'_, 'a>, Time) -> Result<T>,
+    ) -> Result<T> {
+        self.writable()?;
+        if self.restore_reserve() { self.apply(body) } else { Err(stripe::Error::NoSpace.into()) }
+    }
+
     /// Runs one operation that adds rows to the namespace.
     fn grow<'a, T>(
         &self,
         body: impl FnOnce(&mut Transaction<'_, 'a>, Time) -> Result<T>,
     ) -> Result<T> {
         self.require_room(OPERATION_BYTES)?;
-        self.change(body)
+        self.apply(body)
     }
 }
 

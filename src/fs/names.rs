@@ -115,7 +115,7 @@ impl Filesystem {
     }
 
     fn remove(&self, place: Place, is_directory: bool) -> Result<()> {
-        self.change(|tx, now| {
+        self.shrink(|tx, now| {
             let ino = find(tx.tables(), place)?.ok_or(Error::NotFound)?;
             self.drop_link(tx, ino, is_directory, now)?;
             put_entry(tx, place, Some(ino), None, false, now)

@@ -27,7 +27,7 @@ pub(crate) enum Pace {
     /// Programs are writing. Much of what could be copied now is about to die anyway.
     Busy,
     Quiet,
-    /// The volume is nearly full.
+    /// The volume is nearly full. Waste is then also held to a small part of what is free.
     Urgent,
 }
 
@@ -71,7 +71,7 @@ impl Default for Options {
                 tiny_stripes: 4096,
             },
             quiet,
-            urgent: Limits { waste_bytes: 256 << 10, waste_percent: 1, ..quiet },
+            urgent: Limits { pinned_bytes: 64 << 10, waste_bytes: 64 << 10, ..quiet },
             tiny_stripe_bytes: 256 << 10,
             checkpoint_chunk_bytes: 128 << 10,
             compaction_step_bytes: 16 << 20,

@@ -5,41 +5,35 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Filesystem, Pace, Result};
+use super::{Error, Filesystem, Pace, Result};
 use crate::meta::Namespace;
 use crate::stripe::{self, StripeId, Stripes};
 
 /// How much of a checkpoint it is worth writing to spare a mount one commit.
 const CHECKPOINT_BYTES_PER_COMMIT: u64 = 16 << 10;
-/// How many steps of background work an operation does itself before it reports a full volume.
-const MAX_ROOM_STEPS: usize = 64;
+/// Where space is short, a checkpoint is written to gain one part in so many of its own size.
+const URGENT_GAIN_DIVISOR: u64 = 8;
+/// It takes two checkpoints to replace all that is kept, and a third if the first shared a stripe.
+const MAX_CHECKPOINTS_AT_CLOSE: usize = 3;
 
-/// What is known about the stripes that have been settled and freed.
+/// What is known about the stripes that have been settled, and about room for checkpoints.
 pub(super) struct Reclaim {
     settled_to: StripeId,
-    longest_stripe_bytes: u64,
-    /// Freed since the last checkpoint. The log may still keep some of them.
-    freed_bytes: u64,
-    /// What the log of earlier mounts may keep in the same way.
-    inherited_bytes: u64,
+    /// The room and the activity with which a checkpoint did not fit. Trying again takes more room,
+    /// or some change.
+    did_not_fit: Option<(u64, u64)>,
 }
 
 impl Reclaim {
     pub fn new(stripes: &Stripes, namespace: &Namespace) -> Reclaim {
-        let settled_to = StripeId::NONE;
-        let mut new =
-            Reclaim { settled_to, longest_stripe_bytes: 0, freed_bytes: 0, inherited_bytes: 0 };
-        new.settle(namespace, &stripes.unfreed(settled_to));
-        new.inherited_bytes = stripes.log_size().commits * new.longest_stripe_bytes;
+        let mut new = Reclaim { settled_to: StripeId::NONE, did_not_fit: None };
+        new.settle(namespace, &stripes.unfreed(StripeId::NONE));
         new
     }
 
     fn settle(&mut self, namespace: &Namespace, stripes: &[(StripeId, u32)]) {
         namespace.settle(stripes);
-        for &(stripe, len) in stripes {
-            self.settled_to = self.settled_to.max(stripe);
-            self.longest_stripe_bytes = self.longest_stripe_bytes.max(len.into());
-        }
+        self.settled_to = stripes.iter().map(|&(stripe, _)| stripe).fold(self.settled_to, Ord::max);
     }
 }
 
@@ -49,7 +43,21 @@ impl Filesystem {
         if self.writable().is_err() {
             return Ok(false);
         }
-        let pace = self.safe_pace(pace);
+        if self.checkpoint_if_at_risk()? {
+            return Ok(true);
+        }
+        // Copies that are made while nodes are out are weaker than what they replace, and so is
+        // the commit that the whole volume then rests on.
+        match pace {
+            _ if self.stripes.commit_would_weaken() => self.release_dead_stripes(),
+            Pace::Quiet if self.stripes.is_degraded() => self.tidy(Pace::Busy),
+            _ => self.tidy(pace),
+        }
+    }
+
+    /// Frees, writes a checkpoint and compacts, as far as each is due. True if any was.
+    pub(super) fn tidy(&self, pace: Pace) -> Result<bool> {
+        self.writable()?;
         let released = self.release_dead_stripes()?;
         // Each makes room for the other, so one that finds the volume full must not stop both.
         let checkpointed = self.checkpoint_if_due(pace);
@@ -59,11 +67,6 @@ impl Filesystem {
             (Err(error), _) | (_, Err(error)) => Err(error),
             _ => Ok(released),
         }
-    }
-
-    /// Copies that are made while nodes are out are weaker than what they replace.
-    fn safe_pace(&self, pace: Pace) -> Pace {
-        if pace == Pace::Quiet && self.stripes.is_degraded() { Pace::Busy } else { pace }
     }
 
     /// Frees the durable stripes that nothing refers to, and returns whether there were any. It
@@ -77,7 +80,7 @@ impl Filesystem {
             self.pins.wait_for_earlier();
             reclaim.settle(&self.namespace, &sealed);
         }
-        let (dead, lens): (Vec<StripeId>, Vec<u32>) = self.namespace.read().usage().dead().unzip();
+        let dead: Vec<StripeId> = self.namespace.read().usage().dead().collect();
         if dead.is_empty() {
             return Ok(false);
         }
@@ -85,7 +88,6 @@ impl Filesystem {
         self.pins.wait_for_earlier();
         self.stripes.free(&dead);
         self.namespace.forget(&dead);
-        reclaim.freed_bytes += lens.into_iter().map(u64::from).sum::<u64>();
         Ok(true)
     }
 
@@ -94,10 +96,9 @@ impl Filesystem {
     pub fn checkpoint_step(&self) -> Result<bool> {
         self.writable()?;
         // Holding this keeps stripes from being settled between the append and its references.
-        let mut reclaim = self.reclaim.lock();
+        let _reclaim = self.reclaim.lock();
         let is_complete = self.namespace.checkpoint_step(self.options.checkpoint_chunk_bytes)?;
         if is_complete {
-            (reclaim.freed_bytes, reclaim.inherited_bytes) = (0, 0);
             self.update_headroom();
         }
         Ok(is_complete)
@@ -109,75 +110,72 @@ impl Filesystem {
         self.commit()
     }
 
+    /// The same, unless it is known not to fit. Then it returns false.
+    fn try_checkpoint(&self) -> Result<bool> {
+        let (room, activity) =
+            (self.stripes.space().system_bytes, self.activity_bytes.load(Relaxed));
+        let is_no_better = |(had, then): (u64, u64)| room <= had + had / 8 && activity == then;
+        if self.reclaim.lock().did_not_fit.is_some_and(is_no_better) {
+            return Ok(false);
+        }
+        let outcome = self.checkpoint();
+        let is_full = matches!(outcome, Err(Error::Stripe(stripe::Error::NoSpace)));
+        self.reclaim.lock().did_not_fit = is_full.then_some((room, activity));
+        // The previous checkpoint must not be what keeps a volume full, unless a mount may need it.
+        if is_full && self.stripes.require_log(self.namespace.checkpoint_stripes()).is_ok() {
+            self.namespace.drop_previous_checkpoint();
+            self.update_headroom();
+            self.commit()?;
+        }
+        outcome.map(|()| true)
+    }
+
+    /// Writes the namespace again, from memory, if a stripe that holds it is lost or nearly.
+    fn checkpoint_if_at_risk(&self) -> Result<bool> {
+        Ok(self.stripes.is_at_risk(self.namespace.checkpoint_stripes()) && self.try_checkpoint()?)
+    }
+
     fn checkpoint_if_due(&self, pace: Pace) -> Result<bool> {
         let (limits, log) = (self.options.limits(pace), self.stripes.log_size());
-        let checkpoint_bytes = self.namespace.checkpoint_bytes();
+        let (checkpoint_bytes, pinned_bytes) =
+            (self.namespace.checkpoint_bytes(), self.pinned_bytes());
         let is_due = log.commits
             > limits.log_commits.max(checkpoint_bytes / CHECKPOINT_BYTES_PER_COMMIT)
             || log.bytes > limits.log_bytes.max(checkpoint_bytes / 2)
-            || self.pinned_bytes(log.commits) > limits.pinned_bytes.max(2 * checkpoint_bytes);
-        if is_due {
-            self.checkpoint()?;
-        }
-        Ok(is_due)
+            || pinned_bytes > limits.pinned_bytes.max(2 * checkpoint_bytes);
+        // The log takes its own bytes, and as many again are held back for each checkpoint.
+        let gains_room = || {
+            let worth_bytes = (checkpoint_bytes / URGENT_GAIN_DIVISOR)
+                .max(self.available_bytes() / stripe::URGENT_DIVISOR);
+            let has_waited = !self.is_compacting() || !self.has_room_to_compact(checkpoint_bytes);
+            has_waited && pinned_bytes + 3 * log.bytes > limits.pinned_bytes + worth_bytes
+        };
+        Ok((is_due || (pace == Pace::Urgent && gains_room())) && self.try_checkpoint()?)
     }
 
-    /// An upper bound on the dead bytes that share stripes with the log or the checkpoint.
-    fn pinned_bytes(&self, commits: u64) -> u64 {
-        let reclaim = self.reclaim.lock();
-        // A mere guess is no reason to write on a mount that has changed nothing.
-        let inherited_bytes =
-            if self.activity_bytes.load(Relaxed) > 0 { reclaim.inherited_bytes } else { 0 };
-        let by_log =
-            (reclaim.freed_bytes + inherited_bytes).min(commits * reclaim.longest_stripe_bytes);
-        let stripes = self.namespace.checkpoint_stripes();
+    /// The dead bytes that share stripes with the log or the checkpoints.
+    fn pinned_bytes(&self) -> u64 {
+        let (by_log, stripes) = (self.stripes.pinned_bytes(), self.namespace.checkpoint_stripes());
         let tables = self.namespace.read();
         let usages = stripes.into_iter().filter_map(|stripe| tables.usage().get(stripe));
         by_log + usages.map(|usage| usage.waste_bytes()).sum::<u64>()
     }
 
-    /// Leaves a short log behind, so that the next mount is quick and has nothing to write.
+    /// Leaves a short and sound log behind, so that the next mount is quick and has nothing to write.
     pub(super) fn tidy_before_close(&self) -> Result<()> {
-        if self.writable().is_ok() {
+        self.stripes.look_again()?;
+        for _ in 0..MAX_CHECKPOINTS_AT_CLOSE {
+            if self.writable().is_err() {
+                break;
+            }
             self.release_dead_stripes()?;
-            if self.checkpoint_if_due(self.safe_pace(Pace::Quiet))? {
-                self.release_dead_stripes()?;
+            let pace = if self.stripes.is_degraded() { Pace::Busy } else { Pace::Quiet };
+            if !self.checkpoint_if_at_risk()?
+                && (self.stripes.commit_would_weaken() || !self.checkpoint_if_due(pace)?)
+            {
+                break;
             }
         }
         Ok(())
-    }
-
-    pub(super) fn update_headroom(&self) {
-        self.headroom_bytes.store(self.namespace.checkpoint_bytes(), Relaxed);
-    }
-
-    /// Whether `bytes` fit beside the next checkpoint, without which the log could never be trimmed.
-    pub(super) fn has_room(&self, bytes: u64) -> bool {
-        self.stripes.space().free_bytes.saturating_sub(self.headroom_bytes.load(Relaxed)) >= bytes
-    }
-
-    /// Fails unless `bytes` can be written now. The caller must hold no pin.
-    pub(super) fn require_room(&self, bytes: u64) -> Result<()> {
-        self.writable()?;
-        if !self.has_room(bytes) {
-            self.make_room(bytes);
-            if !self.has_room(bytes) {
-                return Err(stripe::Error::NoSpace.into());
-            }
-        }
-        Ok(())
-    }
-
-    /// Does background work at once, so that a write which follows a delete finds its space. An
-    /// error here only means that no room was made; the background threads report it.
-    pub(super) fn make_room(&self, bytes: u64) {
-        let _ = self.commit();
-        for _ in 0..MAX_ROOM_STEPS {
-            let reclaimed = self.reclaim_step(Pace::Urgent).unwrap_or(false);
-            let cleaned = self.stripes.maintain().unwrap_or(false);
-            if self.has_room(bytes) || !(reclaimed || cleaned) {
-                return;
-            }
-        }
     }
 }

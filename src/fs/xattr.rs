@@ -70,7 +70,7 @@ impl Filesystem {
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        self.change(|tx, now| {
+        self.shrink(|tx, now| {
             attributes(tx.tables(), ino)?;
             // Having no ACL is a state to be set, not an attribute to be missed.
             if tx.tables().xattr(ino, name).is_none() && !is_acl(name) {

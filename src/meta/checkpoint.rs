@@ -3,13 +3,16 @@
 //! The chunks are not a snapshot. A row that no one touches during the scan is restated exactly
 //! once; any other is also in the log from `replay_from` on, which a mount applies afterwards.
 //! Inodes come first, because a change to an inode that does not exist is dropped.
+//!
+//! The checkpoint before the last is kept too, with the log since then, so that no one stripe holds
+//! the only copy of the namespace.
 
 use std::borrow::Cow;
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::record::{Batch, Checkpoint};
 use super::{Change, Ino, Namespace, Tables};
-use crate::stripe::{self, Class};
+use crate::stripe::{self, Class, Span};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum Table {
@@ -112,6 +115,20 @@ impl Cursor {
     }
 }
 
+/// The checkpoints that are kept. Their spans count as references in the tables' usage.
+#[derive(Debug, Default)]
+pub(super) struct Checkpoints {
+    pub last: Checkpoint,
+    /// Empty, if the log begins at the last one or at position 0.
+    pub previous: Checkpoint,
+}
+
+impl Checkpoints {
+    pub fn spans(&self) -> impl Iterator<Item = Span> {
+        self.last.spans().chain(self.previous.spans())
+    }
+}
+
 /// A checkpoint that is being written.
 #[derive(Debug)]
 pub(super) struct Draft {
@@ -155,9 +172,18 @@ impl Namespace {
         state.log.flush(&self.stripes);
         draft.checkpoint.next_ino = state.tables.next_ino;
         state.log.push(&self.stripes, &draft.checkpoint.encode());
-        self.stripes.trim_log(draft.checkpoint.replay_from);
-        state.checkpoint.spans().for_each(|span| usage.remove(span));
-        state.checkpoint = draft.checkpoint;
+        let Checkpoints { last, previous } = &mut state.checkpoints;
+        self.stripes.trim_log(last.replay_from);
+        previous.spans().for_each(|span| usage.remove(span));
+        *previous = std::mem::replace(last, draft.checkpoint);
         Ok(true)
+    }
+
+    /// Gives up the previous checkpoint and its log, where there is no room for a new one.
+    pub fn drop_previous_checkpoint(&self) {
+        let state = &mut *self.state.write();
+        let Checkpoints { last, previous } = &mut state.checkpoints;
+        self.stripes.trim_log(last.replay_from);
+        std::mem::take(previous).spans().for_each(|span| state.tables.usage.remove(span));
     }
 }

@@ -24,10 +24,11 @@ use std::sync::Arc;
 use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
 
 pub(crate) use self::change::{Change, MAX_NAME_BYTES};
+use self::checkpoint::Checkpoints;
 pub(crate) use self::directory::Directory;
 pub(crate) use self::extents::{Extent, Extents};
 pub(crate) use self::inode::{Attributes, Ino, Inode, Kind, MAX_FILE_BYTES, Time};
-use self::record::{Batch, Checkpoint};
+use self::record::Batch;
 pub(crate) use self::salvage::Losses;
 pub(crate) use self::tables::Tables;
 pub(crate) use self::transaction::Transaction;
@@ -60,6 +61,8 @@ struct Log {
     /// Whether `batch` has more than the root of a volume that could not be written when it was
     /// first opened. That alone is no reason to write.
     dirty: bool,
+    /// Whether `batch` has changes that may wait for a better reason to write.
+    has_lazy: bool,
     next_position: u64,
     /// Bytes logged since the mount, and how many of those are known to be durable.
     logged_bytes: u64,
@@ -69,6 +72,7 @@ struct Log {
 impl Log {
     fn flush(&mut self, stripes: &Stripes) {
         if std::mem::take(&mut self.dirty) {
+            self.has_lazy = false;
             let batch = std::mem::take(&mut self.batch);
             self.push(stripes, batch.bytes());
         }
@@ -83,8 +87,7 @@ impl Log {
 struct State {
     tables: Tables,
     log: Log,
-    /// The last complete checkpoint. Its spans count as references in the tables' usage.
-    checkpoint: Checkpoint,
+    checkpoints: Checkpoints,
 }
 
 /// The namespace of one volume.
@@ -110,7 +113,8 @@ impl Namespace {
         let next_position = records.last().map_or(0, |(position, _)| position + 1);
         let mut log = Log { next_position, ..Log::default() };
         let mut tables = Tables::new(tiny_stripe_bytes);
-        let checkpoint = load::load(&mut tables, records, |span| stripes.read(span))?;
+        let (read, is_stored) = (|span| stripes.read(span), |stripe| stripes.is_stored(stripe));
+        let checkpoints = load::load(&mut tables, records, read, is_stored)?;
         stripes.start(tables.usage.referenced().map(|(stripe, _)| stripe));
 
         if tables.inode(Ino::ROOT).is_none() {
@@ -119,7 +123,7 @@ impl Namespace {
             log.batch.push(&change);
             log.dirty = stripes.writable().is_ok();
         }
-        let state = RwLock::new(State { tables, log, checkpoint });
+        let state = RwLock::new(State { tables, log, checkpoints });
         Ok(Namespace { stripes, state, draft: Mutex::new(None) })
     }
 
@@ -132,7 +136,7 @@ impl Namespace {
     ) -> Result<(Namespace, Losses), Error> {
         let (mut tables, end) = (Tables::new(tiny_stripe_bytes), remains.head.end);
         let losses = salvage::salvage(&mut tables, remains, end, |span| stripes.read(span), root)?;
-        let state = State { tables, log: Log::default(), checkpoint: Checkpoint::default() };
+        let state = State { tables, log: Log::default(), checkpoints: Checkpoints::default() };
         Ok((Namespace { stripes, state: RwLock::new(state), draft: Mutex::new(None) }, losses))
     }
 
@@ -160,6 +164,29 @@ impl Namespace {
         Ok(result)
     }
 
+    /// Applies a change that is not worth a commit of its own. It becomes durable with the next
+    /// transaction, or after [`Namespace::hasten`].
+    pub fn update_lazily(&self, ino: Ino, edit: impl FnOnce(&mut Attributes)) {
+        let State { tables, log, .. } = &mut *self.state.write();
+        let mut transaction = Transaction::new(tables);
+        transaction.update(ino, edit);
+        for change in transaction.into_changes() {
+            tables.apply(&change);
+            log.batch.push(&change);
+            log.has_lazy = true;
+        }
+    }
+
+    pub fn has_lazy_changes(&self) -> bool {
+        self.state.read().log.has_lazy
+    }
+
+    /// Lets the next commit take the lazy changes.
+    pub fn hasten(&self) {
+        let log = &mut self.state.write().log;
+        log.dirty |= log.has_lazy;
+    }
+
     /// Makes every transaction so far durable. So is every stripe up to the one returned.
     pub fn commit(&self) -> Result<StripeId, stripe::Error> {
         let logged_bytes = {
@@ -182,12 +209,18 @@ impl Namespace {
 
     /// The size of the last complete checkpoint.
     pub fn checkpoint_bytes(&self) -> u64 {
-        self.state.read().checkpoint.len_bytes()
+        self.state.read().checkpoints.last.len_bytes()
     }
 
-    /// The stripes that hold parts of the last complete checkpoint.
+    /// The most that the next checkpoints add to those that are kept, if the namespace stays as it is.
+    pub fn checkpoint_headroom_bytes(&self) -> u64 {
+        let Checkpoints { last, previous } = &self.state.read().checkpoints;
+        last.len_bytes() + last.len_bytes().saturating_sub(previous.len_bytes())
+    }
+
+    /// The stripes that hold parts of the checkpoints that are kept.
     pub fn checkpoint_stripes(&self) -> BTreeSet<StripeId> {
-        self.state.read().checkpoint.spans().map(|span| span.stripe).collect()
+        self.state.read().checkpoints.spans().map(|span| span.stripe).collect()
     }
 
     /// Records the lengths of stripes that are durable and can get no reference from a write.

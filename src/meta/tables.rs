@@ -35,6 +35,10 @@ impl Tables {
         Tables { inodes, directories, targets, xattrs, extents, usage, next_ino: Ino::ROOT.0 }
     }
 
+    pub(super) fn clear(&mut self) {
+        *self = Tables::new(self.usage.tiny_stripe_bytes);
+    }
+
     pub fn inode(&self, ino: Ino) -> Option<&Inode> {
         self.inodes.get(&ino).map(|inode| &**inode)
     }

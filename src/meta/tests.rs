@@ -105,12 +105,13 @@ impl Image {
     fn load(&self) -> Result<Tables, Error> {
         let records = (0..).zip(self.log.iter().cloned().map(Bytes::from)).collect();
         let mut tables = Tables::new(0);
-        load(&mut tables, records, |span| {
+        let read = |span: Span| {
             assert!(span.len <= 16 << 20, "a damaged record asked for {} bytes", span.len);
             let chunk = self.chunks.get(span.stripe.0.wrapping_sub(FIRST_CHUNK_STRIPE) as usize);
             let range = span.offset as usize..(span.offset + span.len) as usize;
             Ok(Bytes::copy_from_slice(chunk.and_then(|chunk| chunk.get(range)).unwrap_or_default()))
-        })?;
+        };
+        load(&mut tables, records, read, |_| true)?;
         Ok(tables)
     }
 }
@@ -164,7 +165,7 @@ fn a_newer_format_and_a_gap_in_the_log_are_refused() {
     batch.push(&root());
     let at = |position| {
         let records = vec![(position, Bytes::copy_from_slice(batch.bytes()))];
-        load(&mut Tables::new(0), records, |_| unreachable!("there is no checkpoint"))
+        load(&mut Tables::new(0), records, |_| unreachable!("there is no checkpoint"), |_| true)
     };
     assert!(at(0).is_ok());
     assert!(matches!(at(1), Err(Error::Malformed(_))));

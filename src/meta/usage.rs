@@ -24,6 +24,8 @@ pub(crate) struct StripeUsage {
     live_bytes: u64,
     /// Known once the stripe is settled.
     len: Option<u32>,
+    /// The live bytes at that time. What has died since is waste, however small the files are.
+    settled_bytes: u32,
 }
 
 impl StripeUsage {
@@ -39,7 +41,9 @@ impl StripeUsage {
     /// What compacting the stripe would gain.
     pub fn waste_bytes(&self) -> u64 {
         let kept_bytes = self.live_bytes + self.references * MOVE_COST_BYTES;
-        self.settled_len().map_or(0, |len| u64::from(len).saturating_sub(kept_bytes))
+        let died_bytes = u64::from(self.settled_bytes).saturating_sub(self.live_bytes);
+        let waste_bytes = |len: u32| u64::from(len).saturating_sub(kept_bytes).max(died_bytes);
+        self.settled_len().map_or(0, waste_bytes)
     }
 
     /// The ranges that something refers to, in order, with neighbours joined.
@@ -98,7 +102,7 @@ pub(crate) struct Usage {
     stripes: BTreeMap<StripeId, StripeUsage>,
     dead: BTreeSet<StripeId>,
     totals: Totals,
-    tiny_stripe_bytes: u32,
+    pub(super) tiny_stripe_bytes: u32,
 }
 
 impl Usage {
@@ -125,9 +129,9 @@ impl Usage {
             .map(|(&id, usage)| (id, usage))
     }
 
-    /// The settled stripes that nothing refers to, with their lengths.
-    pub fn dead(&self) -> impl Iterator<Item = (StripeId, u32)> {
-        self.dead.iter().filter_map(|&id| Some((id, self.stripes.get(&id)?.len?)))
+    /// The settled stripes that nothing refers to.
+    pub fn dead(&self) -> impl Iterator<Item = StripeId> {
+        self.dead.iter().copied()
     }
 
     pub(super) fn add(&mut self, span: Span) {
@@ -139,7 +143,9 @@ impl Usage {
     }
 
     pub(super) fn settle(&mut self, stripe: StripeId, len: u32) {
-        self.update(stripe, |usage| usage.len = Some(len));
+        self.update(stripe, |usage| {
+            (usage.len, usage.settled_bytes) = (Some(len), usage.live_bytes as u32);
+        });
     }
 
     /// Drops a dead stripe that has been freed.

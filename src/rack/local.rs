@@ -113,6 +113,9 @@ impl Relayer for LocalRack {
         let put = |block: &Block| {
             let node = self.store.node(block.node)?;
             admit(&node, epoch)?;
+            if epoch.is_none() {
+                node.require_room_for_repair(block)?;
+            }
             node.put(block)?;
             self.traffic.lock().stored_bytes += block.data.len() as u64;
             Ok(())
@@ -130,6 +133,9 @@ impl Relayer for LocalRack {
         Ok(self.each_node(nodes, move |node| {
             admit(node, epoch)?;
             node.sync()?;
+            if stripes.is_empty() {
+                node.probe()?;
+            }
             let held = stripes.iter().map(|&stripe| node.holds(stripe)).collect();
             // Checked again: a writer that fences from here on finds these in the inventory.
             admit(node, epoch).map(|()| held)
@@ -146,10 +152,10 @@ impl Relayer for LocalRack {
         Ok(outcomes)
     }
 
-    fn reclaim(&self, nodes: NodeSet) -> Result<bool> {
+    fn reclaim(&self, nodes: NodeSet, max_dead_bytes: u64) -> Result<bool> {
         let reclaim = |node| {
             // A node that cannot be cleaned now is asked again, and must not hold up the others.
-            let step = self.store.node(node).and_then(|node| node.reclaim());
+            let step = self.store.node(node).and_then(|node| node.reclaim(max_dead_bytes));
             step.inspect_err(|error| tracing::debug!("cannot reclaim: {error}")).unwrap_or(false)
         };
         let more = nodes.iter().map(reclaim).filter(|&tried| tried).count() > 0;

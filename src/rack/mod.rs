@@ -1,14 +1,18 @@
 //! The relayer interface, its implementations, and a client's view of all of a volume's racks.
 
 mod exchange;
+mod forks;
 mod local;
+mod membership;
 mod pool;
 mod racks;
 mod relayer;
 pub(crate) mod remote;
 mod view;
 
+pub(crate) use forks::{Position, rollback_quorum};
 pub(crate) use local::{LocalRack, Peers};
+pub(crate) use membership::Anchor;
 pub(crate) use pool::Pool;
 pub(crate) use racks::Racks;
 pub(crate) use relayer::{

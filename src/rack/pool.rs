@@ -1,5 +1,6 @@
 //! Runs blocking calls side by side, or one after another for a run that must be repeatable.
 
+use std::hash::{BuildHasher, RandomState};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, LazyLock};
 
@@ -25,6 +26,15 @@ impl Pool {
         match (self, &*THREADS) {
             (Self::Threads, Some(runtime)) => drop(runtime.spawn_blocking(work)),
             _ => work(),
+        }
+    }
+
+    /// A number that no other process draws, or the next of a seeded series in a repeatable run.
+    pub(crate) fn random(self) -> u64 {
+        match self {
+            // The standard library seeds its hashers from the kernel.
+            Self::Threads => RandomState::new().hash_one(fastrand::u64(..)),
+            Self::Inline => fastrand::u64(..),
         }
     }
 

@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::{Job, NodeResults, Pool, Rebuilt, Relayer, View};
+use super::membership::Membership;
+use super::{Anchor, Job, NodeResults, Pool, Rebuilt, Relayer, View};
 use crate::code::{Codec, Layout, Method, NodeSet};
 use crate::store::{Error, Fault, Inventory, Label, LiveSet, Result, StripeId, StripeSet};
 
@@ -22,18 +23,20 @@ pub(crate) struct Racks {
     view: RwLock<Arc<View>>,
     /// By rack: why it is sitting out, and for how many more refreshes. Held while `view` changes.
     penalties: Mutex<Vec<Option<(Error, u32)>>>,
-    refreshing: Mutex<()>,
+    /// Held for the length of a refresh.
+    membership: Mutex<Membership>,
 }
 
 impl Racks {
-    /// Takes one relayer for each rack of the layout, and surveys them. Writes nothing.
+    /// Takes one relayer for each rack of the layout, and surveys them. Writes nothing. Nodes of
+    /// another history are in the view until the first refresh.
     pub(crate) fn new(layout: Layout, relayers: Vec<Arc<dyn Relayer>>, pool: Pool) -> Arc<Self> {
         assert_eq!(relayers.len(), layout.racks(), "one relayer for each rack");
         let surveys = pool.map(relayers.clone(), |relayer| relayer.survey());
         Arc::new(Self {
             view: RwLock::new(Arc::new(View::new(&layout, surveys, None))),
             penalties: Mutex::new(vec![None; layout.racks()]),
-            refreshing: Mutex::new(()),
+            membership: Mutex::default(),
             codec: Codec::new(layout),
             relayers: relayers.into(),
             pool,
@@ -61,18 +64,38 @@ impl Racks {
         self.view.read().clone()
     }
 
-    /// Surveys every rack again.
+    /// Surveys every rack again, and leaves out the nodes of another history.
     pub(crate) fn refresh(&self) -> Arc<View> {
-        let _refreshing = self.refreshing.lock();
+        let mut membership = self.membership.lock();
         let mut surveys = self.pool.map(self.relayers.to_vec(), |relayer| relayer.survey());
-        let mut penalties = self.penalties.lock();
-        for (survey, penalty) in surveys.iter_mut().zip(penalties.iter_mut()) {
+        for (survey, penalty) in surveys.iter_mut().zip(self.penalties.lock().iter_mut()) {
             if let Some((error, left)) = penalty.take().filter(|(_, left)| *left > 0) {
                 *survey = Err(error.clone());
                 *penalty = Some((error, left - 1));
             }
         }
-        self.install(surveys)
+        let mut found = View::new(self.layout(), surveys, Some(&self.view()));
+        for (node, state) in membership.vet(self.layout(), &found, (&self.relayers, self.pool)) {
+            found.exclude(node, state);
+        }
+        // A rack may have failed a call meanwhile.
+        let penalties = self.penalties.lock();
+        for (survey, penalty) in found.surveys.iter_mut().zip(penalties.iter()) {
+            if let Some((error, _)) = penalty {
+                *survey = Err(error.clone());
+            }
+        }
+        self.install(found.surveys)
+    }
+
+    /// Judges the nodes that arrive from now on by the history of a mount.
+    pub(crate) fn anchor(&self, anchor: &Arc<Anchor>, is_writer: bool) {
+        self.membership.lock().anchor(anchor, is_writer);
+    }
+
+    /// Uses even the nodes that are ahead of all the others. Only for a reader that changes nothing.
+    pub(crate) fn include_newer_nodes(&self) {
+        self.membership.lock().include_newer();
     }
 
     /// Refreshes with no rack sitting out, for a caller that cannot do without them.
@@ -169,6 +192,14 @@ impl Racks {
         };
         let answers = self.call_each(nodes, ask).into_iter();
         answers.filter_map(|(node, inventory)| Some((node, inventory.ok()?))).collect()
+    }
+
+    /// Has the nodes do one step of giving back dead blocks' space. True if there may be more.
+    pub(crate) fn reclaim(&self, nodes: NodeSet, max_dead_bytes: u64) -> bool {
+        let step = move |relayer: &dyn Relayer, nodes: NodeSet| {
+            Ok(vec![Ok(relayer.reclaim(nodes, max_dead_bytes)?); nodes.len()])
+        };
+        self.call_each(nodes, step).into_iter().any(|(_, more)| more == Ok(true))
     }
 
     /// The newest live set that the view's nodes have.

@@ -46,7 +46,8 @@ pub(crate) trait Relayer: Send + Sync {
     fn put(&self, epoch: Option<Epoch>, blocks: &[Block]) -> Result<Vec<Result<()>>>;
 
     /// Makes the nodes' blocks durable, and says which of `stripes` each one then holds. That
-    /// answer, and not the success of a `put`, is what an acknowledgement rests on.
+    /// answer, and not the success of a `put`, is what an acknowledgement rests on. With no
+    /// `stripes`, a node whose writes have been failing also tries whether they still do.
     fn sync(
         &self,
         epoch: Option<Epoch>,
@@ -57,8 +58,9 @@ pub(crate) trait Relayer: Send + Sync {
     /// Durably tells the nodes which stripes are live. An older set than theirs changes nothing.
     fn publish(&self, epoch: Epoch, nodes: NodeSet, live: &LiveSet) -> Result<NodeResults>;
 
-    /// Does one step of giving back dead blocks' space, and says whether there may be more.
-    fn reclaim(&self, nodes: NodeSet) -> Result<bool>;
+    /// Does one step of giving back dead blocks' space, and says whether there may be more. A node
+    /// leaves at most about `max_dead_bytes` alone, and fewer where that costs little.
+    fn reclaim(&self, nodes: NodeSet, max_dead_bytes: u64) -> Result<bool>;
 
     /// Makes an empty `node` in a vacant `slot`; see [`crate::store::RackStore::adopt`].
     fn adopt(&self, slot: usize, node: usize, seed: &NodeState, replace: bool) -> Result<()>;

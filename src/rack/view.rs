@@ -70,8 +70,23 @@ impl View {
         Self { surveys, homes, online, silences }
     }
 
+    /// Takes a node out of use, and shows `state` in its slot.
+    pub(super) fn exclude(&mut self, node: usize, state: SlotState) {
+        let Some(home) = self.homes[node].take() else { return };
+        self.online.remove(node);
+        let mut slots = self.surveys[home.rack].iter_mut().flat_map(|survey| &mut survey.slots);
+        if let Some(slot) = slots.find(|slot| slot.slot == home.slot) {
+            slot.state = state;
+        }
+    }
+
     pub(crate) fn reports(&self) -> impl Iterator<Item = &NodeReport> {
         self.homes.iter().flatten().map(|home| &home.report)
+    }
+
+    /// The online nodes whose writes fail.
+    pub(crate) fn failing(&self) -> NodeSet {
+        self.reports().filter(|report| report.write_error.is_some()).map(|r| r.node).collect()
     }
 
     /// The slots of the racks that answered.

@@ -11,11 +11,13 @@ use std::time::Duration;
 use crate::code::NodeSet;
 use crate::rack::{Pool, Racks, View};
 use crate::store::{Inventory, LiveSet, NodeState, StripeId, StripeSet};
-use crate::stripe::{self, Error, Result, Stripes};
+use crate::stripe::{self, Error, Head, Result};
 
 /// The pauses between looks at a commit that is still being synced double from this one.
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const MAX_PAUSES: u32 = 9;
+/// Stripes further below the tip than this, and above the horizon, are of a copy's writer.
+const MAX_UNPUBLISHED: u64 = 1 << 24;
 
 pub(super) type Inventories = BTreeMap<usize, Inventory>;
 /// Stripes, by the set of nodes that hold them. No group is empty.
@@ -28,8 +30,10 @@ pub(crate) struct Census {
     pub(super) live: LiveSet,
     pub(super) tip: StripeId,
     pub(super) groups: Groups,
-    /// The nodes prove that the tip was never acknowledged.
-    tip_is_disproved: bool,
+    /// Where a mount would find the log to end, if that is before the tip.
+    pub(super) earlier_head: Option<Head>,
+    /// How many nodes are enough to read a stripe.
+    data: usize,
 }
 
 impl Census {
@@ -53,9 +57,14 @@ impl Census {
                 census = census.look_again(racks)?;
             }
         }
-        census.tip_is_disproved = census.tip_is_cut_short() && stripe::is_disproved(racks, tip);
-        if !has_writer && census.tip_is_cut_short() && is_lost_head(racks, tip) {
-            census.groups.entry(census.holders(tip)).or_default().insert(tip.0);
+        if census.tip_is_cut_short() {
+            match stripe::find_head(racks) {
+                Ok(head) => census.earlier_head = Some(head).filter(|head| head.commit < tip),
+                Err(Error::Lost { stripe, .. } | Error::Unproven { stripe, .. }) if !has_writer => {
+                    census.groups.entry(census.holders(stripe)).or_default().insert(stripe.0);
+                }
+                Err(_) => {}
+            }
         }
         Ok(census)
     }
@@ -80,7 +89,7 @@ impl Census {
         }
         let live = racks.live_set(&later)?;
         let groups = group(layout.data(), &inventories, &live, tip);
-        Ok(Self { view, inventories, live, tip, groups, tip_is_disproved: false })
+        Ok(Self { view, inventories, live, tip, groups, earlier_head: None, data: layout.data() })
     }
 
     /// The nodes that gave an inventory.
@@ -125,26 +134,32 @@ impl Census {
         !self.groups.keys().chain([&self.nodes()]).any(needs_it)
     }
 
-    /// The state that a node made now starts with. If the tip is disproved, the node counts as
-    /// older, so that the proof outlives the nodes that gave it even if no writer records it.
-    pub(crate) fn seed(&self) -> NodeState {
-        let born = StripeId(self.tip.0 - u64::from(self.tip_is_disproved)).max(self.live.horizon);
-        let epoch = self
-            .view
-            .reports()
-            .map(|report| report.epoch)
-            .fold(self.tip.max(born).epoch(), Ord::max);
-        NodeState { epoch, born, live: self.live.clone() }
+    pub(super) fn has_lost_stripes(&self) -> bool {
+        self.groups.keys().any(|holders| holders.len() < self.data)
     }
-}
 
-/// Whether recovery can neither read the tip nor prove that it was never acknowledged.
-fn is_lost_head(racks: &Arc<Racks>, tip: StripeId) -> bool {
-    let options = stripe::Options { read_only: true, ..stripe::Options::default() };
-    matches!(
-        Stripes::open(racks.clone(), options),
-        Err(Error::Lost { stripe, .. } | Error::Unproven { stripe, .. }) if stripe == tip
-    )
+    /// Why the last commit can be neither read nor dropped, and what to do.
+    pub(super) fn doubt(&self) -> Option<&String> {
+        self.earlier_head.as_ref()?.doubt.as_ref()
+    }
+
+    /// The live set, if it may be passed on. Nodes delete by it, so one node's word is not enough:
+    /// two must have it, and k must hold the commit that it rests on.
+    pub(super) fn confirmed_live_set(&self) -> Option<&LiveSet> {
+        let version = self.live.version();
+        let copies = self.view.reports().filter(|report| report.live_version == version).count();
+        (copies >= 2 && self.holders(self.live.horizon).len() >= self.data).then_some(&self.live)
+    }
+
+    /// The state that a node made now starts with. If the tip was cut short, the node counts as
+    /// older, so that the evidence outlives the nodes that gave it even if no writer records it.
+    pub(crate) fn seed(&self) -> NodeState {
+        let born = self.earlier_head.as_ref().map_or(self.tip, |head| head.commit);
+        let born = born.max(self.live.horizon);
+        let epochs = self.view.reports().map(|report| report.epoch);
+        let epoch = epochs.fold(self.tip.max(born).epoch(), Ord::max);
+        NodeState { epoch, born, live: self.confirmed_live_set().cloned().unwrap_or_default() }
+    }
 }
 
 /// Sorts the stripes that count by their holders.
@@ -163,7 +178,8 @@ pub(super) fn group(
     let mut stripes = &recent | &live.stripes;
     stripes.remove_range(tip.next().0..);
     let mut doubtful = recent;
-    doubtful.remove_range(StripeId::first_of(tip.epoch()).0..tip.0);
+    let first = StripeId::first_of(tip.epoch()).0.max(tip.0.saturating_sub(MAX_UNPUBLISHED));
+    doubtful.remove_range(first..tip.0);
 
     let mut groups = vec![(NodeSet::EMPTY, stripes)];
     for (&node, inventory) in inventories {

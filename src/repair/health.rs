@@ -12,11 +12,11 @@ use super::Census;
 use crate::code::{Layout, NodeSet};
 use crate::rack::{Home, Racks, View};
 use crate::store::{Label, SlotState, StripeSet};
-use crate::stripe::{Error, Result};
+use crate::stripe::{Error, Result, write_quorum};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum State {
-    /// Every node is online and labelled, and every stripe is whole.
+    /// Every node is online and labelled and takes writes, and every stripe is whole.
     Healthy,
     Degraded,
     /// Some stripe has fewer than k blocks within reach.
@@ -98,6 +98,10 @@ pub(crate) struct Health {
     pub(crate) tolerates_racks: usize,
     pub(crate) tolerates_disks: usize,
     pub(crate) nodes: Vec<NodeHealth>,
+    /// Whether a commit can succeed.
+    pub(crate) is_writable: bool,
+    /// Why the last commit can be neither read nor dropped, and what to do.
+    pub(crate) doubt: Option<String>,
 }
 
 impl Health {
@@ -125,11 +129,18 @@ impl Health {
         }
         let describe = |(node, missing)| describe(layout, view, present, node, missing);
         let nodes: Vec<NodeHealth> = missing_blocks.into_iter().enumerate().map(describe).collect();
-        let is_sound = present == layout.all_nodes() && !view.reports().any(|r| r.needs_mend);
+        let (working, doubt) = (present - view.failing(), census.doubt().cloned());
+        let is_sound = working == layout.all_nodes()
+            && doubt.is_none()
+            && !view.reports().any(|report| report.needs_mend);
         // The nodes themselves are a group too: with fewer than k, even an empty volume refuses.
         let tolerates = |domain: &dyn Fn(&Home) -> u64| {
             let groups = census.groups.keys().chain([&present]);
-            groups.map(|&holders| tolerance(data, view, holders, domain)).min().unwrap_or(0)
+            let by_blocks = groups.map(|&holders| tolerance(data, view, holders, domain));
+            // Until a writer records that a commit is dropped, a mount needs a witness against it.
+            let witnesses = census.earlier_head.iter().flat_map(|head| &head.witnesses);
+            let by_witnesses = witnesses.map(|&witnesses| tolerance(1, view, witnesses, domain));
+            by_blocks.chain(by_witnesses).min().unwrap_or(0)
         };
         let disk = |home: &Home| view.slot(home.slot).and_then(|s| s.space).map_or(0, |s| s.disk);
         Self {
@@ -146,6 +157,8 @@ impl Health {
             tolerates_racks: tolerates(&|home| home.rack as u64),
             tolerates_disks: tolerates(&disk),
             nodes,
+            is_writable: working.len() >= write_quorum(layout) && doubt.is_none(),
+            doubt,
         }
     }
 
@@ -164,6 +177,8 @@ impl Health {
             tolerates_racks: 0,
             tolerates_disks: 0,
             nodes: (0..layout.nodes()).map(describe).collect(),
+            is_writable: false,
+            doubt: None,
         }
     }
 

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use super::{Census, Repairer};
 use crate::code::{Layout, NodeSet};
-use crate::rack::{Relayer, View};
-use crate::store::{self, Label, NodeState, SlotState};
+use crate::rack::{Home, View};
+use crate::store::{self, Label, LiveSet, NodeState, SlotState, StripeId};
 
 /// Longer than an `rm -rf` usually takes, and just under the pause between two surveys.
 const RIPE_AFTER: Duration = Duration::from_millis(900);
@@ -19,7 +19,8 @@ enum Symptom {
         node: usize,
         slot: usize,
     },
-    /// One of its labels, states or live sets, or its index, is damaged or out of date.
+    /// One of its labels, states or live sets, or its index, is damaged or out of date, or a
+    /// write has failed there.
     Unkempt {
         rack: usize,
     },
@@ -71,8 +72,11 @@ impl Sightings {
         let view = &census.view;
         self.note_view(view);
         self.fresh = self.fresh & census.lacking();
+        // A node made anew could not say whether the old one had the commit that is in doubt.
         let absent = vacancies(layout, view, &self.last_slots).into_iter();
-        let unkempt = (0..layout.racks()).filter(|&rack| is_unkempt(view, rack));
+        let absent = absent.filter(|_| census.doubt().is_none());
+        let newest = census.confirmed_live_set().map(LiveSet::version);
+        let unkempt = (0..layout.racks()).filter(|&rack| is_unkempt(view, rack, newest));
         let now: Vec<Symptom> = (absent.map(|(node, slot)| Symptom::Absent { node, slot }))
             .chain(unkempt.map(|rack| Symptom::Unkempt { rack }))
             .chain(census.lacking().iter().map(|node| Symptom::Lacking { node }))
@@ -120,11 +124,13 @@ impl Sightings {
     }
 }
 
-fn is_unkempt(view: &View, rack: usize) -> bool {
-    let newest = view.reports().map(|report| report.live_version).max();
+fn is_unkempt(view: &View, rack: usize, newest: Option<(StripeId, u64)>) -> bool {
     let bad_index = view.surveys[rack].as_ref().is_ok_and(|survey| survey.index_needs_mend);
     let mut homes = view.homes.iter().flatten().filter(|home| home.rack == rack);
-    homes.any(|home| bad_index || home.report.needs_mend || Some(home.report.live_version) < newest)
+    homes.any(|Home { report, .. }| {
+        let is_behind = Some(report.live_version) < newest;
+        bad_index || report.needs_mend || report.write_error.is_some() || is_behind
+    })
 }
 
 /// The absent nodes that may be made anew, each with its slot.
@@ -216,13 +222,5 @@ impl Repairer {
             tracing::info!("rewrote the label and state of {name}");
         }
         Ok(())
-    }
-
-    /// One step of giving back dead blocks' space. True if there may be more.
-    pub(super) fn reclaim(&self, nodes: NodeSet) -> bool {
-        let step = |relayer: &dyn Relayer, nodes: NodeSet| {
-            Ok(vec![Ok(relayer.reclaim(nodes)?); nodes.len()])
-        };
-        self.racks.call_each(nodes, step).into_iter().any(|(_, more)| more == Ok(true))
     }
 }

@@ -104,7 +104,7 @@ impl Repairer {
         let unwritable: NodeSet = self.setbacks.unwritable.keys().copied().collect();
         let full = unwritable - self.setbacks.cleaned;
         if !has_writer && !full.is_empty() {
-            if !self.reclaim(full) {
+            if !self.racks.reclaim(full, 0) {
                 self.setbacks.cleaned |= full;
                 self.setbacks.unwritable.retain(|&node, _| !full.contains(node));
             }
@@ -141,9 +141,15 @@ impl Repairer {
                 return Round::Worked(Slice::Finished);
             }
         }
+        // Dead blocks may be all that a salvage has to go by.
+        if census.has_lost_stripes() {
+            return Round::Idle;
+        }
         let end = self.end_of_slice();
         let mut round = Round::Idle;
-        while end.is_none_or(|end| Instant::now() < end) && self.reclaim(census.nodes()) {
+        while end.is_none_or(|end| Instant::now() < end)
+            && self.racks.reclaim(census.nodes(), u64::MAX)
+        {
             round = Round::Worked(Slice::Unfinished);
         }
         round

@@ -53,6 +53,10 @@ pub(crate) trait Dir: Send + Sync {
     }
     /// Keeps other processes out for as long as this is open; false if one is in.
     fn try_lock(&self) -> io::Result<bool>;
+    /// Whether the filesystem refuses all changes to the file `name`. Asking changes nothing.
+    fn is_read_only(&self, _name: &str) -> bool {
+        false
+    }
     fn space(&self) -> io::Result<DiskSpace>;
     fn list(&self) -> io::Result<Vec<String>>;
     fn stat(&self, name: &str) -> io::Result<FileStat>;

@@ -69,7 +69,9 @@ fn labels() {
 fn states() {
     let scattered = (0..40).map(|i| (1 << 40) + i * 3);
     let stripes = scattered.chain((2 << 40)..=(2 << 40) + 70_000).collect();
-    let live = LiveSet { horizon: StripeId((2 << 40) + 70_000), stripes };
+    let (horizon, mut history) = (StripeId((2 << 40) + 70_000), super::History::default());
+    history.extend(StripeId(1 << 40), horizon);
+    let live = LiveSet { horizon, stripes, history };
     let state = NodeState { epoch: Epoch(2), born: StripeId(9), live };
     fuzz_sealed(state::MAGIC, &state.encode(VolumeId([7; 16]), 5), NodeState::decode);
 }

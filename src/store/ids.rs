@@ -59,6 +59,12 @@ impl StripeId {
         Self(u64::from(epoch.0) << Self::SEQUENCE_BITS)
     }
 
+    /// Where the writer of `epoch` begins, given a random number. Copies of a volume count their
+    /// epochs alike, and only this keeps them from giving one id to different stripes.
+    pub(crate) fn random_start(epoch: Epoch, random: u64) -> Self {
+        Self(Self::first_of(epoch).0 + random % (1 << (Self::SEQUENCE_BITS - 1)))
+    }
+
     pub(crate) fn epoch(self) -> Epoch {
         Epoch((self.0 >> Self::SEQUENCE_BITS) as u32)
     }

@@ -10,6 +10,7 @@ mod error;
 mod frozen;
 #[cfg(test)]
 pub(crate) mod fuzz;
+mod history;
 mod ids;
 mod index;
 mod label;
@@ -31,6 +32,7 @@ pub(crate) use block::{Block, CommitLink, Manifest, PAGE_BYTES, PageTable};
 pub(crate) use disk::{Disk, DiskSpace};
 pub(crate) use encoding::Reader;
 pub(crate) use error::{Error, Fault, Result};
+pub(crate) use history::History;
 pub(crate) use ids::{Epoch, StripeId, StripeSet, VolumeId, encode_set};
 pub(crate) use label::{FORMAT, Label};
 pub(crate) use node::{Checked, Inventory, Node, NodeReport};

@@ -131,6 +131,12 @@ impl Dir for OsDir {
         }
     }
 
+    fn is_read_only(&self, name: &str) -> bool {
+        // ext4 turns read-only after an error without saying so in its mount's flags.
+        let opened = self.open_with(name, OFlags::WRONLY | OFlags::NOFOLLOW);
+        opened.is_err_and(|cause| cause.kind() == io::ErrorKind::ReadOnlyFilesystem)
+    }
+
     fn space(&self) -> io::Result<DiskSpace> {
         space_of(&self.handle)
     }

@@ -5,7 +5,7 @@
 
 use super::disk::Dir;
 use super::encoding::{seal, unseal};
-use super::{Epoch, Error, Reader, Result, StripeId, StripeSet, VolumeId, encode_set};
+use super::{Epoch, Error, History, Reader, Result, StripeId, StripeSet, VolumeId, encode_set};
 
 pub(super) const FILE: &str = "state";
 pub(super) const MAGIC: &[u8; 8] = b"RACKFSST";
@@ -18,6 +18,8 @@ pub(crate) struct LiveSet {
     pub(crate) horizon: StripeId,
     /// The live stripes up to the horizon.
     pub(crate) stripes: StripeSet,
+    /// The way to the horizon. A version that does not know of it reads the rest, and drops it.
+    pub(crate) history: History,
 }
 
 impl LiveSet {
@@ -31,19 +33,21 @@ impl LiveSet {
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
-        [&self.horizon.0.to_le_bytes()[..], &encode_set(&self.stripes)].concat()
+        [&self.horizon.0.to_le_bytes()[..], &encode_set(&self.stripes), &self.history.encode()]
+            .concat()
     }
 
     pub(crate) fn decode(bytes: &[u8]) -> Result<Self> {
         let mut reader = Reader::new(bytes);
         let horizon = StripeId(reader.u64()?);
-        let stripes = StripeSet::deserialize_from(reader.rest())
+        let mut rest = reader.rest();
+        let stripes = StripeSet::deserialize_from(&mut rest)
             .map_err(|cause| Error::corrupt(format!("its live set is malformed: {cause}")))?;
         // The commit at the horizon is always live, so no valid set is empty above NONE.
         if stripes.max().unwrap_or(0) != horizon.0 {
             return Err(Error::corrupt("its live set does not end at its horizon"));
         }
-        Ok(Self { horizon, stripes })
+        Ok(Self { horizon, stripes, history: History::decode(rest, horizon)? })
     }
 }
 

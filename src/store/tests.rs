@@ -57,7 +57,11 @@ fn flip(path: &Path, at: impl FnOnce(&[u8]) -> usize) {
 }
 
 fn live(stripes: &[u64]) -> LiveSet {
-    LiveSet { horizon: StripeId(stripes[stripes.len() - 1]), stripes: stripes.iter().collect() }
+    LiveSet {
+        horizon: StripeId(stripes[stripes.len() - 1]),
+        stripes: stripes.iter().collect(),
+        ..LiveSet::default()
+    }
 }
 
 #[test]
@@ -155,7 +159,7 @@ fn cleaning_keeps_a_live_block_that_the_catalog_has_forgotten() {
     assert!(held(&store).is_empty());
     let node = store.node(0).unwrap();
     node.publish(&live(&[2, 39])).unwrap();
-    assert!(node.reclaim().unwrap() && !segment.exists());
+    assert!(node.reclaim(u64::MAX).unwrap() && !segment.exists());
     assert_eq!(held(&store), [2, 39, 40]);
 }
 
@@ -167,11 +171,11 @@ fn cleaning_keeps_a_damaged_block_until_it_is_replaced() {
     let store = open(dir.path());
     let node = store.node(0).unwrap();
     node.publish(&live(&[1, 40])).unwrap();
-    while node.reclaim().unwrap() {}
+    while node.reclaim(u64::MAX).unwrap() {}
     assert!(segment.exists());
     node.put(&block(1, 0, BLOCK_BYTES)).unwrap();
     node.sync().unwrap();
-    while node.reclaim().unwrap() {}
+    while node.reclaim(u64::MAX).unwrap() {}
     assert!(!segment.exists());
     assert_eq!(held(&store), [1, 40]);
 }
@@ -183,7 +187,7 @@ fn cleaning_copies_one_of_a_blocks_duplicates_and_ends() {
     let node = store.node(0).unwrap();
     (0..40).for_each(|_| node.put(&block(1, 0, BLOCK_BYTES)).unwrap());
     node.sync().unwrap();
-    assert!(node.reclaim().unwrap() && !node.reclaim().unwrap());
+    assert!(node.reclaim(u64::MAX).unwrap() && !node.reclaim(u64::MAX).unwrap());
     assert_eq!(held(&store), [1]);
 }
 

@@ -34,8 +34,13 @@ impl Stripes {
     /// If a named node fails, its lack of the block could later pass for proof that the commit was
     /// never acknowledged. So it is not: an empty commit that leaves that node out follows it.
     pub(super) fn write_commit(&self) -> Result<StripeId> {
+        self.commit_to_quorum().inspect_err(|error| self.note_stall(error))
+    }
+
+    fn commit_to_quorum(&self) -> Result<StripeId> {
         let quorum = write_quorum(self.racks.layout());
-        let (mut failed, mut disk_is_full, mut has_refreshed) = (NodeSet::EMPTY, false, false);
+        let mut failed = self.racks.view().online - self.working_nodes();
+        let (mut disk_is_full, mut has_refreshed) = (false, false);
         // Each turn ends the loop, leaves out one more node, or is the one refresh.
         loop {
             failed |= self.flush(StripeId(u64::MAX))?;
@@ -50,12 +55,16 @@ impl Stripes {
                 continue;
             }
             let sealed = self.seal_commit(writers);
+            self.charge_stripe();
             // Stripes that were filled while the others were being flushed.
             failed |= self.flush(StripeId(sealed.id.0 - 1))?;
             let round = self.store_commit(&sealed, writers)?;
             if round.holders[0] == writers {
                 self.retire(std::slice::from_ref(&sealed));
-                self.log.lock().acknowledge(sealed.id);
+                let mut log = self.log.lock();
+                log.acknowledge(sealed.id, writers);
+                *self.anchor.lock() = log.position();
+                self.note_commit(writers, failed);
                 return Ok(sealed.id);
             }
             failed |= writers - round.holders[0];

@@ -1,10 +1,14 @@
 //! Which stripes are live, and telling the racks, who delete nothing on any other word.
 
 use std::ops::Bound;
+use std::sync::Arc;
 
 use super::{Result, StripeId, Stripes, require_readable};
+use crate::rack::View;
 use crate::store::{Fault, LiveSet, StripeSet};
 
+/// Where space is short, waste is left alone only up to one part in so many of what is free.
+pub(crate) const URGENT_DIVISOR: u64 = 32;
 /// With nothing to free, the racks hear of new stripes at every this many calls of `maintain`.
 const CALLS_PER_PUBLISH: u32 = 5;
 
@@ -32,6 +36,24 @@ impl Stripes {
         referenced.iter().for_each(|stripe| _ = lengths.entry(StripeId(stripe)).or_insert(0));
         liveness.unfreed |= referenced;
         liveness.started = true;
+        drop((lengths, liveness));
+        // From now on the head cannot be dropped. Upkeep meets any error again.
+        if self.writer.read().check_active().is_ok() {
+            let _ = self.publish(true);
+        }
+    }
+
+    /// Whether some node that was present at the start has a block of the stripe.
+    pub(crate) fn is_stored(&self, stripe: StripeId) -> bool {
+        self.lengths.read().get(&stripe).is_some_and(|&len| len > 0)
+    }
+
+    /// The lengths of those durable `stripes` that the user has freed, or never referred to.
+    pub(super) fn freed_bytes_among(&self, stripes: &StripeSet) -> u64 {
+        let liveness = self.liveness.lock();
+        let lengths = self.lengths.read();
+        let freed = stripes.iter().filter(|&stripe| !liveness.unfreed.contains(stripe));
+        freed.filter_map(|stripe| lengths.get(&StripeId(stripe))).map(|&len| u64::from(len)).sum()
     }
 
     pub(super) fn note_durable(&self, stripes: impl Iterator<Item = (StripeId, u32)>) {
@@ -63,29 +85,45 @@ impl Stripes {
 
     /// One step of upkeep, for about once a second. True if there is more to do at once.
     pub(crate) fn maintain(&self) -> Result<bool> {
+        self.upkeep(1)
+    }
+
+    /// The same for a volume that is short of space: it cleans for much smaller gains.
+    pub(crate) fn maintain_urgently(&self) -> Result<bool> {
+        self.upkeep(URGENT_DIVISOR)
+    }
+
+    /// The nodes may keep dead bytes up to what is free, over `divisor`.
+    fn upkeep(&self, divisor: u64) -> Result<bool> {
+        let _maintaining = self.maintaining.lock();
         let was_reclaiming = self.liveness.lock().is_reclaiming;
+        let Some(view) = self.look_again()? else { return Ok(false) };
+        if !was_reclaiming {
+            self.publish(false)?;
+        }
+        let free_bytes_per_node = self.space().free_bytes / self.racks.layout().data() as u64;
+        let more = self.racks.reclaim(view.online, free_bytes_per_node / divisor);
+        self.liveness.lock().is_reclaiming = more;
+        // What was freed during the cleaning has yet to be published.
+        Ok(more || was_reclaiming)
+    }
+
+    /// Surveys the racks, and brings the writer's role and its knowledge of the nodes up to date.
+    /// `None` if this is not the writer.
+    pub(crate) fn look_again(&self) -> Result<Option<Arc<View>>> {
         let view = self.refresh_space();
         require_readable(self.racks.layout(), &view)?;
         self.promote()?;
         if self.writer.read().check_active().is_err() {
-            return Ok(false);
+            return Ok(None);
         }
         // A writer that only reads would never be refused, and would serve old files for ever.
         let epoch = self.writer.read().epoch;
         if view.reports().any(|report| report.epoch > epoch) {
             return Err(self.depose());
         }
-        if !was_reclaiming {
-            self.publish(false)?;
-        }
-        let reclaim = |relayer: &dyn crate::rack::Relayer, nodes: crate::code::NodeSet| {
-            Ok(vec![Ok(relayer.reclaim(nodes)?); nodes.len()])
-        };
-        let outcomes = self.racks.call_each(view.online, reclaim);
-        let more = outcomes.into_iter().any(|(_, more)| more == Ok(true));
-        self.liveness.lock().is_reclaiming = more;
-        // What was freed during the cleaning has yet to be published.
-        Ok(more || was_reclaiming)
+        self.probe(&view)?;
+        Ok(Some(view))
     }
 
     /// Commits, and leaves the racks knowing what is live.
@@ -130,7 +168,8 @@ impl Stripes {
             let mut stripes = log.stripes() | &liveness.unfreed;
             self.lengths.write().retain(|stripe, _| stripes.contains(stripe.0));
             stripes.remove_range(log.head().next().0..);
-            liveness.published = LiveSet { horizon: log.head(), stripes };
+            liveness.published =
+                LiveSet { horizon: log.head(), stripes, history: log.position().history };
             liveness.published_at = state;
         }
         let version = liveness.published.version();

@@ -5,7 +5,9 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 
 use super::{Error, Result, Span, StripeId, Stripes};
-use crate::store::{self, Reader, StripeSet};
+use crate::code::NodeSet;
+use crate::rack::Position;
+use crate::store::{self, History, Reader, StripeSet};
 
 const TRAILER_VERSION: u8 = 1;
 
@@ -91,6 +93,10 @@ pub(super) struct Log {
     open: Trailer,
     /// The last commit that was acknowledged, and the changes that it covers.
     head: (StripeId, u64),
+    /// The nodes that the head is known to be on.
+    head_writers: NodeSet,
+    /// The way to the head.
+    history: History,
     /// How many records and trims there have been since the volume was opened.
     pub(super) edits: u64,
     record_bytes: u64,
@@ -98,8 +104,12 @@ pub(super) struct Log {
 
 impl Log {
     /// Starts from the chain that recovery found, oldest first.
-    pub(super) fn recovered(chain: Vec<(StripeId, Trailer)>) -> Self {
-        let mut log = Self::default();
+    pub(super) fn recovered(
+        chain: Vec<(StripeId, Trailer)>,
+        head_writers: NodeSet,
+        history: History,
+    ) -> Self {
+        let mut log = Self { head_writers, history, ..Self::default() };
         for (id, trailer) in chain {
             log.open = Trailer { floor: trailer.floor, first: trailer.next(), records: Vec::new() };
             log.head = (id, 0);
@@ -115,6 +125,14 @@ impl Log {
 
     pub(super) fn head(&self) -> StripeId {
         self.head.0
+    }
+
+    pub(super) fn head_writers(&self) -> NodeSet {
+        self.head_writers
+    }
+
+    pub(super) fn position(&self) -> Position {
+        Position { commit: self.head(), history: self.history.clone() }
     }
 
     /// The last acknowledged commit, if it covers that many changes.
@@ -133,10 +151,12 @@ impl Log {
     }
 
     /// Makes the newest commit the head, and forgets the commits that its floor has passed.
-    pub(super) fn acknowledge(&mut self, id: StripeId) {
+    pub(super) fn acknowledge(&mut self, id: StripeId, writers: NodeSet) {
         let Some(head) = self.commits.back().filter(|commit| commit.id == id) else { return };
         let floor = head.trailer.floor;
-        self.head = (id, head.changes);
+        let first = self.commits.partition_point(|commit| commit.id <= self.head.0);
+        self.history.extend(self.head.0, self.commits[first].id);
+        (self.head, self.head_writers) = ((id, head.changes), writers);
         // Recovery stops at the newest commit that begins at or before the floor.
         while self.commits.get(1).is_some_and(|second| second.trailer.first <= floor) {
             let spans = self.commits.pop_front().into_iter().flat_map(|old| old.trailer.records);
@@ -168,6 +188,7 @@ impl Stripes {
         log.open.records.push(spans);
         log.edits += 1;
         drop((log, packer));
+        self.charge_record(record.len() as u64);
         self.dispatch(sealed);
         position
     }
@@ -185,6 +206,15 @@ impl Stripes {
     pub(crate) fn log_size(&self) -> LogSize {
         let log = self.log.lock();
         LogSize { commits: log.commits.len() as u64, bytes: log.record_bytes }
+    }
+
+    /// The bytes of the stripes that only the log keeps, beyond its own records.
+    pub(crate) fn pinned_bytes(&self) -> u64 {
+        let (stripes, record_bytes) = {
+            let log = self.log.lock();
+            (log.stripes(), log.record_bytes)
+        };
+        self.freed_bytes_among(&stripes).saturating_sub(record_bytes)
     }
 
     /// Gives `visit` each record that was committed and not trimmed, with its position, in order.

@@ -5,11 +5,13 @@
 //! earlier stripes are durable, and acknowledged only when every node that it names has it.
 //! `docs/design.md` says why each crash point is then safe.
 
+mod audit;
 mod commit;
 mod error;
 mod free;
 mod log;
 mod pack;
+mod quorum;
 mod read;
 mod recover;
 mod salvage;
@@ -27,17 +29,21 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, RwLock};
 
+use self::audit::Audit;
 pub(crate) use self::error::{Error, Result};
 use self::free::Liveness;
+pub(crate) use self::free::URGENT_DIVISOR;
 use self::log::Log;
 use self::pack::Packer;
+use self::quorum::Failures;
+pub(crate) use self::quorum::{require_readable, write_quorum};
 use self::recover::Writer;
-pub(crate) use self::recover::{read_blocks, require_readable, settle, write_quorum};
+pub(crate) use self::recover::{read_blocks, settle};
 pub(crate) use self::salvage::Remains;
 use self::space::Budget;
 pub(crate) use self::space::Space;
-pub(crate) use self::tail::is_disproved;
-use crate::rack::Racks;
+pub(crate) use self::tail::{Head, find_head};
+use crate::rack::{Anchor, Racks};
 pub(crate) use crate::store::StripeId;
 
 /// A run of bytes in one stripe.
@@ -76,6 +82,9 @@ pub(crate) struct Stripes {
     racks: Arc<Racks>,
     options: Options,
     this: Weak<Self>,
+    /// Held for a step of upkeep, so that a caller who finds nothing to do can rely on that.
+    maintaining: Mutex<()>,
+    audit: Mutex<Audit>,
     /// Held while nodes are fenced or synced, so one commit is in flight at most.
     syncing: Mutex<()>,
     publishing: Mutex<()>,
@@ -85,6 +94,8 @@ pub(crate) struct Stripes {
     /// The length of every durable, live stripe; 0 where no node has told it yet.
     lengths: RwLock<BTreeMap<StripeId, u32>>,
     writer: RwLock<Writer>,
+    failures: RwLock<Failures>,
     budget: Mutex<Budget>,
+    anchor: Arc<Anchor>,
     flush_is_queued: AtomicBool,
 }

@@ -1,32 +1,36 @@
 //! Opening a volume's stripes, and becoming its one writer.
 //!
 //! A writer first fences a write quorum with a new epoch, so that no earlier writer can have
-//! another commit acknowledged. It then finds the head, completes it on every node, and commits on
-//! top of it. That commit records the choice: whatever a returning node holds is older.
+//! another commit acknowledged. It then finds the head, and completes it on every node. If it
+//! dropped a commit on the way, it commits on top of the head, which records the choice: whatever
+//! a returning node holds is older.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::log::{Log, Trailer};
+use super::log::Log;
 use super::pack::Sealed;
+use super::quorum::require_nodes;
 use super::read::find_manifest;
-use super::tail::{Evidence, commit_manifest, read_chain, read_whole};
+use super::tail::{Evidence, read_chain, read_whole};
 use super::write::encode;
-use super::{Error, Options, Result, StripeId, Stripes};
-use crate::code::{Layout, NodeSet};
-use crate::rack::{Racks, View};
+use super::{Error, Options, Result, StripeId, Stripes, require_readable, write_quorum};
+use crate::code::NodeSet;
+use crate::rack::Racks;
 use crate::store::{Block, Epoch, Inventory, StripeSet};
 
 /// Each attempt to become the writer uses up an epoch, and one a second would use up all of them in
 /// half a year. So after this many calls of `promote`, only one in as many makes an attempt.
 const EAGER_PROMOTIONS: u64 = 32;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+const NO_FENCE: &str = "its nodes do not take writes";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
 enum Role {
-    /// Serves reads, and becomes the writer when there are enough nodes.
-    Waiting,
+    /// Serves reads, and becomes the writer when this reason is gone.
+    Waiting(String),
     Active,
     /// Another writer has taken over, for good.
     Deposed,
@@ -46,33 +50,12 @@ impl Writer {
     }
 
     pub(super) fn check_active(&self) -> Result<()> {
-        match self.role {
+        match &self.role {
             Role::Active => Ok(()),
             Role::Deposed => Err(Error::Fenced),
-            Role::Waiting => Err(Error::ReadOnly { reason: "it is not open for writing".into() }),
+            Role::Waiting(reason) => Err(Error::ReadOnly { reason: reason.clone() }),
         }
     }
-}
-
-/// How many nodes a write needs: one more than k, and enough that any k nodes include one of them.
-pub(crate) fn write_quorum(layout: &Layout) -> usize {
-    layout.data().max(layout.nodes() - layout.data()) + 1
-}
-
-/// Refuses a volume that has fewer than k nodes, or that a later version wrote.
-pub(crate) fn require_readable(layout: &Layout, view: &View) -> Result<()> {
-    if let Some(error) = view.newer_format() {
-        return Err(error.clone().into());
-    }
-    require_nodes(layout, view, view.online)
-}
-
-fn require_nodes(layout: &Layout, view: &View, usable: NodeSet) -> Result<()> {
-    if usable.len() >= layout.data() {
-        return Ok(());
-    }
-    let missing = view.describe(layout, layout.all_nodes() - usable);
-    Err(Error::Unavailable { present: usable.len(), needed: layout.data(), missing })
 }
 
 /// If a crash cut the last commit short, completes it or records that it is dropped, while the
@@ -81,8 +64,10 @@ fn require_nodes(layout: &Layout, view: &View, usable: NodeSet) -> Result<()> {
 pub(crate) fn settle(racks: &Arc<Racks>) -> Result<()> {
     let evidence = Evidence::gather(racks, racks.view().online)?;
     require_nodes(racks.layout(), &evidence.view, evidence.nodes())?;
-    let newest = evidence.newest();
-    if newest > evidence.live.horizon && evidence.holders(newest).len() < racks.layout().data() {
+    let is_cut_short = |commit| {
+        commit > evidence.live.horizon && evidence.holders(commit).len() < racks.layout().data()
+    };
+    if is_cut_short(evidence.newest()) && evidence.head(racks)?.doubt.is_none() {
         Stripes::open(racks.clone(), Options::default())?;
     }
     Ok(())
@@ -97,22 +82,33 @@ impl Stripes {
         let mut evidence = Evidence::gather(&racks, view.online)?;
         require_nodes(layout, &evidence.view, evidence.nodes())?;
         let mut head = evidence.head(&racks)?;
-        let mut chain = read_chain(&racks, head)?;
+        let mut chain = read_chain(&racks, head.commit)?;
 
-        let may_write = !options.read_only && evidence.nodes().len() >= write_quorum(layout);
+        let may_write = !options.read_only && head.doubt.is_none();
         let fenced = if may_write { fence(&racks, &evidence)? } else { None };
         let epoch = fenced.as_ref().map(|(epoch, _)| *epoch);
         if let Some((_, last_word)) = fenced {
             // Until the fence, an earlier writer may have been at work.
             evidence = last_word;
             let earlier = std::mem::replace(&mut head, evidence.head(&racks)?);
-            if head != earlier {
-                chain = read_chain(&racks, head)?;
+            if head.commit != earlier.commit {
+                chain = read_chain(&racks, head.commit)?;
             }
         }
-        let stripes = Self::assemble(&racks, options, chain, &evidence.inventories);
+        // The head may be on any node that is absent.
+        let writers = evidence.holders(head.commit) | (layout.all_nodes() - evidence.nodes());
+        let log = Log::recovered(chain, writers, evidence.history(&racks, head.commit));
+        let stripes = Self::assemble(&racks, options, log, &evidence.inventories);
+        if evidence.holders(head.commit).len() < layout.data() {
+            stripes.anchor.lock().commit = evidence.live.horizon;
+        }
+        racks.anchor(&stripes.anchor, !options.read_only);
+        if let Some(doubt) = head.doubt.clone().filter(|_| !options.read_only) {
+            stripes.writer.write().role = Role::Waiting(doubt);
+        }
+        stripes.note_failing(evidence.view.failing(), false);
         stripes.measure_space(&evidence.view, 0);
-        if let Some(epoch) = epoch {
+        if let Some(epoch) = epoch.filter(|_| head.doubt.is_none()) {
             let _syncing = stripes.syncing.lock();
             match stripes.take_over(epoch, &evidence) {
                 Err(error @ (Error::NoSpace | Error::Unavailable { .. })) => {
@@ -124,63 +120,47 @@ impl Stripes {
         Ok(stripes)
     }
 
-    /// Stripes whose log is `chain`, and that are not yet the writer.
+    /// Ready to serve reads, and waiting to become the writer.
     pub(super) fn assemble(
         racks: &Arc<Racks>,
         options: Options,
-        chain: Vec<(StripeId, Trailer)>,
+        log: Log,
         inventories: &BTreeMap<usize, Inventory>,
     ) -> Arc<Self> {
+        let reason = if options.read_only { "it was opened that way" } else { NO_FENCE };
+        let writer =
+            Writer { role: Role::Waiting(reason.into()), epoch: Epoch::default(), promotions: 0 };
         let held = inventories.values().fold(StripeSet::new(), |all, has| all | &has.held);
-        let lengths = RwLock::new(racks.lengths(inventories, &held));
+        let position = log.position();
         Arc::new_cyclic(|this| Self {
             racks: racks.clone(),
             options,
             this: this.clone(),
+            maintaining: Mutex::default(),
+            audit: Mutex::default(),
             syncing: Mutex::default(),
             publishing: Mutex::default(),
             packer: Mutex::default(),
-            log: Mutex::new(Log::recovered(chain)),
+            log: Mutex::new(log),
             liveness: Mutex::default(),
-            lengths,
-            writer: RwLock::new(Writer {
-                role: Role::Waiting,
-                epoch: Epoch::default(),
-                promotions: 0,
-            }),
+            lengths: RwLock::new(racks.lengths(inventories, &held)),
+            writer: RwLock::new(writer),
+            failures: RwLock::default(),
             budget: Mutex::default(),
+            anchor: Arc::new(Mutex::new(position)),
             flush_is_queued: false.into(),
         })
     }
 
-    /// Whether changes may be made now. It does no I/O.
-    pub(crate) fn writable(&self) -> Result<()> {
-        let role = self.writer.read().role;
-        let (layout, view) = (self.racks.layout(), self.racks.view());
-        let (present, needed) = (view.online.len(), write_quorum(layout));
-        let reason = match role {
-            Role::Deposed => return Err(Error::Fenced),
-            Role::Active if present >= needed => return Ok(()),
-            _ if self.options.read_only => "it was opened that way".into(),
-            _ if present >= needed => "its nodes do not take writes".into(),
-            _ => {
-                require_nodes(layout, &view, view.online)?;
-                let missing = view.describe(layout, layout.all_nodes() - view.online);
-                format!("writes need {needed} nodes; repair or bring back {missing}")
-            }
-        };
-        Err(Error::ReadOnly { reason })
-    }
-
-    /// Whether what is written now misses some nodes.
-    pub(crate) fn is_degraded(&self) -> bool {
-        self.racks.view().online.len() < self.racks.layout().nodes()
-    }
-
-    /// Becomes the writer, if it was too few nodes that stood in the way and they are back.
+    /// Becomes the writer, if what stood in the way is gone.
     pub(super) fn promote(&self) -> Result<()> {
-        let has_quorum = self.racks.view().online.len() >= write_quorum(self.racks.layout());
-        if self.options.read_only || !has_quorum || self.writer.read().role != Role::Waiting {
+        let view = self.racks.view();
+        let is_waiting = matches!(self.writer.read().role, Role::Waiting(_));
+        if self.options.read_only || !is_waiting {
+            return Ok(());
+        }
+        self.note_failing(view.failing(), false);
+        if view.online.len() < write_quorum(self.racks.layout()) {
             return Ok(());
         }
         let _syncing = self.syncing.lock();
@@ -191,44 +171,58 @@ impl Stripes {
             return Ok(());
         }
         // Looking before fencing leaves a writer that took over in the meantime alone.
-        let before = Evidence::gather(&self.racks, self.racks.view().online)?;
-        self.check_head(&before)?;
-        let Some((epoch, evidence)) = fence(&self.racks, &before)? else { return Ok(()) };
-        self.check_head(&evidence)?;
-        self.take_over(epoch, &evidence)
+        let before = Evidence::gather(&self.racks, view.online)?;
+        if !self.may_build_on_head(&before)? {
+            return Ok(());
+        }
+        match fence(&self.racks, &before)? {
+            Some((epoch, after)) if self.may_build_on_head(&after)? => {
+                self.take_over(epoch, &after)
+            }
+            _ => Ok(()),
+        }
     }
 
-    /// Makes sure that nothing was acknowledged after the head that has been served.
-    fn check_head(&self, evidence: &Evidence) -> Result<()> {
+    /// Whether it is sure that nothing was acknowledged after the head that has been served.
+    fn may_build_on_head(&self, evidence: &Evidence) -> Result<bool> {
         require_nodes(self.racks.layout(), &evidence.view, evidence.nodes())?;
-        let (served, newest) = (self.log.lock().head(), evidence.newest());
-        if newest == served {
-            return Ok(());
-        }
-        if newest < served {
+        let served = self.log.lock().head();
+        if evidence.newest() < served {
             return Err(self.shortfall(evidence.holders(served), false));
         }
-        let (_, link) = commit_manifest(&self.racks, newest)?;
-        if link.previous == served && evidence.disproves(newest, &link) {
-            return Ok(());
-        }
-        Err(self.depose())
+        let doubt = if evidence.disproves_all_after(&self.racks, served)? {
+            None
+        } else {
+            let head = evidence.head(&self.racks)?;
+            if head.commit != served {
+                tracing::warn!("the nodes have commit {}, and {served} is mounted", head.commit);
+                return Err(self.depose());
+            }
+            head.doubt
+        };
+        let is_sure = doubt.is_none();
+        self.writer.write().role = Role::Waiting(doubt.unwrap_or(NO_FENCE.into()));
+        Ok(is_sure)
     }
 
     fn take_over(&self, epoch: Epoch, evidence: &Evidence) -> Result<()> {
         self.writer.write().epoch = epoch;
+        self.note_failing(evidence.view.online - evidence.nodes(), false);
         let head = self.log.lock().head();
         let lacking = evidence.nodes() - evidence.holders(head);
         // A crash may have left it on just k nodes, and all that follows will rest on it.
         if head != StripeId::NONE && !lacking.is_empty() {
             self.complete(head, lacking)?;
         }
-        self.packer.lock().id = StripeId::first_of(epoch);
-        // With nodes out, a new head would be on fewer nodes than the old one. If no commit was
-        // dropped there is no choice to record, so that waits for a real change.
-        if self.is_degraded() && head != StripeId::NONE && head == evidence.newest() {
+        self.packer.lock().id = StripeId::random_start(epoch, self.racks.pool().random());
+        // A new head might be on fewer nodes than the old one. If no commit was dropped there is no
+        // choice to record, so that waits for a real change.
+        if head != StripeId::NONE && head == evidence.newest() {
             self.writer.write().role = Role::Active;
             return Ok(());
+        }
+        if head != evidence.newest() {
+            tracing::info!("dropping commit {}, which a crash cut short", evidence.newest());
         }
         self.record_head()
     }
@@ -276,6 +270,10 @@ pub(crate) fn read_blocks(racks: &Racks, id: StripeId) -> Result<Arc<[Block]>> {
 /// take it.
 fn fence(racks: &Racks, before: &Evidence) -> Result<Option<(Epoch, Evidence)>> {
     let (view, highest) = (racks.view(), before.highest_epoch());
+    let quorum = write_quorum(racks.layout());
+    if before.nodes().len() < quorum {
+        return Ok(None);
+    }
     if highest >= Epoch::MAX {
         let reason = "it has been mounted for writing as often as its format allows".into();
         return Err(Error::ReadOnly { reason });
@@ -289,7 +287,6 @@ fn fence(racks: &Racks, before: &Evidence) -> Result<Option<(Epoch, Evidence)>> 
             Err(error) => tracing::debug!("cannot fence: {error}"),
         }
     }
-    let quorum = write_quorum(racks.layout());
     if fenced.len() < quorum {
         return Ok(None);
     }

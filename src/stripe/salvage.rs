@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::log::Trailer;
+use super::log::{Log, Trailer};
 use super::read::{join, read_span};
 use super::tail::{commit_manifest, read_whole};
 use super::{Error, Options, Result, Span, StripeId, Stripes, require_readable};
@@ -39,11 +39,12 @@ pub(crate) struct Remains {
 impl Stripes {
     /// Opens the stripes read-only, whatever state the log is in.
     pub(crate) fn salvage(racks: Arc<Racks>) -> Result<(Arc<Self>, Remains)> {
+        racks.include_newer_nodes();
         let view = racks.refresh_all();
         require_readable(racks.layout(), &view)?;
         let inventories = racks.inventories(view.online);
         let options = Options { read_only: true, ..Options::default() };
-        let stripes = Self::assemble(&racks, options, Vec::new(), &inventories);
+        let stripes = Self::assemble(&racks, options, Log::default(), &inventories);
         stripes.measure_space(&view, 0);
 
         let horizons = view.reports().map(|report| report.live_version.0);

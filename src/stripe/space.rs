@@ -1,7 +1,8 @@
 //! How much the volume can hold, and refusing data before the disks are really full.
 //!
 //! Every node stores the same amount, so the node with the least room decides. A reserve stays
-//! free, because deleting takes a commit and giving space back takes copies.
+//! free, because deleting takes a commit and giving space back takes copies. Its last third is for
+//! commits and for the nodes' own cleaning, so that whatever uses the rest can be undone.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,14 +12,26 @@ use crate::rack::View;
 use crate::store::DiskSpace;
 
 const MIN_RESERVE_BYTES: u64 = 4 << 20;
-/// Three of the largest segments.
-const MAX_RESERVE_BYTES: u64 = 96 << 20;
+/// Six of the largest segments.
+const MAX_RESERVE_BYTES: u64 = 192 << 20;
+/// A stripe must fit in a small part of the reserve, however few blocks it is cut into.
+const MIN_RESERVE_BLOCKS: u64 = 8;
+/// A record of the log is written once, and may be restated by each of the next two checkpoints.
+const CHECKPOINTS_KEPT: u64 = 2;
+/// What a stripe takes on each node beside its bytes: a record's head, without the n hashes.
+const RECORD_HEAD_BYTES: u64 = 192;
 
 /// Usable bytes, after parity and the reserve.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Space {
     pub(crate) total_bytes: u64,
     pub(crate) free_bytes: u64,
+    /// What `Class::System` may still write.
+    pub(crate) system_bytes: u64,
+    /// That, less what the checkpoints of the present log may take.
+    pub(crate) spare_bytes: u64,
+    /// The whole reserve.
+    pub(crate) reserve_bytes: u64,
 }
 
 #[derive(Default)]
@@ -26,8 +39,14 @@ pub(super) struct Budget {
     /// The last that was known of each slot's disk, so that a node's absence changes nothing.
     disks: BTreeMap<usize, DiskSpace>,
     space: Space,
-    /// What `Class::System` may still write.
-    system_bytes: u64,
+}
+
+impl Space {
+    fn take(&mut self, written_bytes: u64, promised_bytes: u64) {
+        self.free_bytes = self.free_bytes.saturating_sub(written_bytes + promised_bytes);
+        self.spare_bytes = self.spare_bytes.saturating_sub(written_bytes + promised_bytes);
+        self.system_bytes = self.system_bytes.saturating_sub(written_bytes);
+    }
 }
 
 /// A node's equal part of its disk.
@@ -73,15 +92,30 @@ impl Stripes {
         let total = parts(&budget.disks).map(|(total, _)| total).min().unwrap_or(1 << 50);
         let free = parts(&budget.disks).map(|(_, free)| free).min().unwrap_or(1 << 50);
         let reserve = (total / 32).clamp(MIN_RESERVE_BYTES, MAX_RESERVE_BYTES);
+        let reserve = reserve.max(MIN_RESERVE_BLOCKS * self.options.stripe_bytes as u64 / k);
         // Page hashes and record heads take about 1 byte in 300 of a full stripe.
         let usable = |bytes: u64| (bytes - bytes / 128).saturating_mul(k);
         let room = |reserve| usable(free.saturating_sub(reserve)).saturating_sub(unwritten_bytes);
-        budget.system_bytes = room(reserve / 3);
         budget.space = Space {
             total_bytes: usable(total.saturating_sub(reserve)),
-            // A checkpoint must fit beside the log that it replaces.
-            free_bytes: room(reserve).saturating_sub(log_bytes),
+            free_bytes: room(reserve),
+            system_bytes: room(reserve / 3),
+            spare_bytes: room(reserve / 3),
+            reserve_bytes: usable(reserve),
         };
+        budget.space.take(0, CHECKPOINTS_KEPT * log_bytes);
+    }
+
+    /// Counts a record of the log, which is never refused.
+    pub(super) fn charge_record(&self, bytes: u64) {
+        self.budget.lock().space.take(bytes, CHECKPOINTS_KEPT * bytes);
+    }
+
+    /// Counts what a sealed stripe takes beside its bytes.
+    pub(super) fn charge_stripe(&self) {
+        let layout = self.racks.layout();
+        let head_bytes = RECORD_HEAD_BYTES + 32 * layout.nodes() as u64;
+        self.budget.lock().space.take(head_bytes * layout.data() as u64, 0);
     }
 
     /// Takes `bytes` from the room that is left.
@@ -99,11 +133,10 @@ impl Stripes {
         let mut budget = self.budget.lock();
         let room = match class {
             Class::User => budget.space.free_bytes,
-            Class::System => budget.system_bytes,
+            Class::System => budget.space.system_bytes,
         };
         if room >= bytes {
-            budget.space.free_bytes = budget.space.free_bytes.saturating_sub(bytes);
-            budget.system_bytes = budget.system_bytes.saturating_sub(bytes);
+            budget.space.take(bytes, 0);
         }
         room >= bytes
     }

@@ -1,10 +1,11 @@
 //! Deciding where the log ends, from what the nodes that are present hold.
 //!
-//! The newest commit that any of them has is the head if it can be read. If it cannot, it is
-//! dropped only on proof that it was never acknowledged: a node that it names, which was there to
-//! receive it, does not have it. The commit before it was durable before it was written.
+//! The newest commit that any of them has is the head if it can be read. If it cannot, it is passed
+//! over only on evidence that it was never acknowledged: a node that it names, which was there to
+//! receive it, does not have it. But a witness may have lost the block since. So while absent nodes
+//! might yet complete the commit, it is dropped for good only if two witnesses have no trace of it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -12,9 +13,28 @@ use bytes::Bytes;
 use super::log::Trailer;
 use super::read::{find_manifest, read_span};
 use super::{Error, Result, Span, StripeId};
-use crate::code::NodeSet;
-use crate::rack::{Racks, View};
-use crate::store::{CommitLink, Epoch, Inventory, LiveSet, Manifest};
+use crate::code::{Layout, NodeSet};
+use crate::rack::{Racks, View, rollback_quorum};
+use crate::store::{CommitLink, Epoch, History, Inventory, LiveSet, Manifest};
+
+/// Where the log ends.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Head {
+    /// `NONE` for a new volume.
+    pub(crate) commit: StripeId,
+    /// For each later commit that was passed over, the nodes that testify against it.
+    pub(crate) witnesses: Vec<NodeSet>,
+    /// If one of those may have been acknowledged after all, why, and what to do about it. Nothing
+    /// may be built on this head then.
+    pub(crate) doubt: Option<String>,
+}
+
+/// What the nodes say against a commit.
+struct Objection {
+    witnesses: NodeSet,
+    /// Unless it is proved: the nodes whose blocks might still complete it.
+    unknown: Option<NodeSet>,
+}
 
 /// What the nodes that answered have to say.
 pub(super) struct Evidence {
@@ -25,8 +45,9 @@ pub(super) struct Evidence {
 
 impl Evidence {
     pub(super) fn gather(racks: &Racks, nodes: NodeSet) -> Result<Self> {
-        let inventories = racks.inventories(nodes);
+        let mut inventories = racks.inventories(nodes);
         let view = racks.refresh();
+        inventories.retain(|&node, _| view.online.contains(node));
         Ok(Self { live: racks.live_set(&view)?, view, inventories })
     }
 
@@ -51,49 +72,117 @@ impl Evidence {
         self.view.reports().map(|report| report.epoch).fold(written, Epoch::max)
     }
 
-    /// Whether these nodes prove that the commit was never acknowledged.
-    pub(super) fn disproves(&self, commit: StripeId, link: &CommitLink) -> bool {
-        let lacking = (link.writers & self.nodes()) - self.holders(commit);
-        // A node that was made later, or is an old copy of itself, never had the chance.
-        let is_witness = |node: usize| {
-            let report = self.view.homes[node].as_ref().map(|home| &home.report);
-            report.is_some_and(|report| report.born < commit && report.epoch >= commit.epoch())
-        };
-        commit > self.live.horizon && lacking.iter().any(is_witness)
+    /// The commits above `floor` that are some node's last, newest first.
+    fn last_commits(&self, floor: StripeId) -> impl Iterator<Item = StripeId> + use<> {
+        let last = self.inventories.values().map(|inventory| inventory.last_commit);
+        last.filter(|&commit| commit > floor).collect::<BTreeSet<_>>().into_iter().rev()
     }
 
-    /// The commit that the volume's history ends with, or `NONE` for a new volume.
-    pub(super) fn head(&self, racks: &Racks) -> Result<StripeId> {
-        let newest = self.newest();
-        if newest == StripeId::NONE {
-            return Ok(newest);
+    /// `None` if nothing shows that the commit was not acknowledged.
+    fn objection(&self, layout: &Layout, commit: StripeId, link: &CommitLink) -> Option<Objection> {
+        let report = |node: usize| self.view.homes[node].as_ref().map(|home| &home.report);
+        let lacking = self.nodes() - self.holders(commit);
+        // A node that was made later, or is an old copy of itself, never had the chance.
+        let older = lacking.iter().filter(|&node| report(node).is_some_and(|it| it.born < commit));
+        let older: NodeSet = older.collect();
+        let has_epoch = |&node: &usize| report(node).is_some_and(|it| it.epoch >= commit.epoch());
+        let witnesses: NodeSet = (older & link.writers).iter().filter(has_epoch).collect();
+        // A block that is torn cannot be told from one that has rotted.
+        let has_no_trace = |node: &usize| {
+            let inventory = &self.inventories[node];
+            !inventory.has_debris
+                && inventory.last_commit != commit
+                && !inventory.commits.contains(commit.0)
+        };
+        if commit <= self.live.horizon {
+            return None;
         }
-        let (manifest, link) = commit_manifest(racks, newest)?;
-        let good = self.holders(newest).len();
-        if good >= racks.layout().data() {
-            return Ok(newest);
+        if older.len() >= rollback_quorum(layout) {
+            return Some(Objection { witnesses: older, unknown: None });
         }
-        let absent = link.writers - self.nodes();
-        // Blocks that are damaged in different pages may still be enough.
-        match read_whole(racks, &manifest) {
-            Ok(_) => Ok(newest),
-            Err(Error::Lost { .. }) if self.disproves(newest, &link) => {
-                tracing::info!("dropping commit {newest}, which a crash cut short");
-                Ok(link.previous)
+        let possible = layout.all_nodes() - witnesses - (older - link.writers);
+        let is_proved =
+            possible.len() < layout.data() || witnesses.iter().filter(has_no_trace).count() >= 2;
+        let unknown = (!is_proved).then(|| possible - self.holders(commit));
+        (!witnesses.is_empty()).then_some(Objection { witnesses, unknown })
+    }
+
+    /// Whether these nodes prove that no commit after `head` was acknowledged.
+    pub(super) fn disproves_all_after(&self, racks: &Racks, head: StripeId) -> Result<bool> {
+        for commit in self.last_commits(head) {
+            let (_, link) = commit_manifest(racks, commit)?;
+            let objection = self.objection(racks.layout(), commit, &link);
+            if link.previous > head || objection.is_none_or(|it| it.unknown.is_some()) {
+                return Ok(false);
             }
-            Err(Error::Lost { .. }) if newest > self.live.horizon && !absent.is_empty() => {
-                let absent = self.view.describe(racks.layout(), absent);
-                Err(Error::Unproven { stripe: newest, absent })
-            }
-            Err(error) => Err(error),
         }
+        Ok(self.live.horizon <= head)
+    }
+
+    /// The commit that the volume's history ends with.
+    pub(super) fn head(&self, racks: &Racks) -> Result<Head> {
+        let layout = racks.layout();
+        // A commit that another one follows was durable, and is never passed over.
+        let mut head = Head { commit: self.live.horizon, ..Head::default() };
+        for commit in self.last_commits(head.commit) {
+            if commit <= head.commit {
+                break;
+            }
+            let (manifest, link) = commit_manifest(racks, commit)?;
+            let error = match self.require_whole(racks, &manifest) {
+                Ok(()) => return Ok(Head { commit, ..head }),
+                Err(error @ Error::Lost { .. }) => error,
+                Err(error) => return Err(error),
+            };
+            let Some(objection) = self.objection(layout, commit, &link) else {
+                let absent = self.view.describe(layout, link.writers - self.nodes());
+                return Err(if absent.is_empty() {
+                    error
+                } else {
+                    Error::Unproven { stripe: commit, absent }
+                });
+            };
+            head.commit = head.commit.max(link.previous);
+            head.witnesses.push(objection.witnesses);
+            head.doubt = head.doubt.or(objection.unknown.map(|unknown| {
+                format!(
+                    "commit {commit} cannot be read, and may have been acknowledged; bring back \
+                     {}, or give them up with `rackfs replace`",
+                    self.view.describe(layout, unknown)
+                )
+            }));
+        }
+        if head.commit != StripeId::NONE {
+            self.require_whole(racks, &commit_manifest(racks, head.commit)?.0)?;
+        }
+        Ok(head)
+    }
+
+    /// Blocks that are damaged in different pages may still be enough.
+    fn require_whole(&self, racks: &Racks, manifest: &Manifest) -> Result<()> {
+        if self.holders(manifest.id).len() >= racks.layout().data() {
+            return Ok(());
+        }
+        read_whole(racks, manifest).map(drop)
+    }
+
+    /// The history up to `head`: the live set's, and the writers that published none.
+    pub(super) fn history(&self, racks: &Racks, head: StripeId) -> History {
+        let (mut links, mut commit) = (Vec::new(), head);
+        while commit.epoch() > self.live.horizon.epoch()
+            && let Ok((_, link)) = commit_manifest(racks, commit)
+        {
+            links.push((link.previous, std::mem::replace(&mut commit, link.previous)));
+        }
+        let mut history = self.live.history.clone();
+        links.into_iter().rev().for_each(|(previous, commit)| history.extend(previous, commit));
+        history
     }
 }
 
-/// Whether the nodes that are online prove that a commit was never acknowledged.
-pub(crate) fn is_disproved(racks: &Racks, commit: StripeId) -> bool {
-    let Ok(evidence) = Evidence::gather(racks, racks.view().online) else { return false };
-    commit_manifest(racks, commit).is_ok_and(|(_, link)| evidence.disproves(commit, &link))
+/// Where a mount would find the log to end, by the nodes that are online. It writes nothing.
+pub(crate) fn find_head(racks: &Racks) -> Result<Head> {
+    Evidence::gather(racks, racks.view().online)?.head(racks)
 }
 
 pub(super) fn commit_manifest(racks: &Racks, id: StripeId) -> Result<(Arc<Manifest>, CommitLink)> {

@@ -69,6 +69,7 @@ impl Stripes {
             return;
         };
         for sealed in sealed {
+            self.charge_stripe();
             let this = self.this.clone();
             pool.spawn(move || drop(this.upgrade().map(|stripes| stripes.send(&sealed))));
         }
@@ -107,7 +108,7 @@ impl Stripes {
     /// Makes the sealed stripes up to `last` durable.
     pub(super) fn flush_through(&self, last: StripeId) -> Result<()> {
         let _syncing = self.syncing.lock();
-        self.flush(last).map(drop)
+        self.flush(last).map(drop).inspect_err(|error| self.note_stall(error))
     }
 
     /// The same for a caller that holds `syncing`. Returns the nodes that failed on the way.

@@ -37,7 +37,7 @@ impl Relayer for Switched {
         sync(epoch: Option<Epoch>, nodes: NodeSet, stripes: &[StripeId])
             -> Result<NodeResults<Synced>>;
         publish(epoch: Epoch, nodes: NodeSet, live: &LiveSet) -> Result<NodeResults>;
-        reclaim(nodes: NodeSet) -> Result<bool>;
+        reclaim(nodes: NodeSet, max_dead_bytes: u64) -> Result<bool>;
         adopt(slot: usize, node: usize, seed: &NodeState, replace: bool) -> Result<()>;
         mend(nodes: NodeSet, seed: &NodeState) -> Result<NodeResults>;
         verify(node: usize, after: StripeId, budget_bytes: u64) -> Result<Checked>;

@@ -56,7 +56,7 @@ pub(super) fn run(args: Args) -> Result<Exit> {
     let mut report = Report {
         path: &args.volume,
         layout: volume.layout(),
-        is_writable: health.present_nodes() >= stripe::write_quorum(volume.layout()),
+        is_writable: health.is_writable,
         lost_files: lost_files(&connection, &health),
         repair,
         scrub,

@@ -86,7 +86,9 @@ fn stripes(report: &Report<'_>) -> Vec<String> {
         whole if whole == health.stripes => format!("{whole}, all whole"),
         whole => format!("{whole} whole, {degraded} degraded, {lost} lost"),
     }];
-    if !report.is_writable && health.present_nodes() >= report.layout.data() {
+    if health.doubt.is_some() {
+        facts.push("the volume is read-only, since its last commit is in doubt".into());
+    } else if !report.is_writable && health.present_nodes() >= report.layout.data() {
         let needed = crate::stripe::write_quorum(report.layout);
         facts.push(format!("the volume is read-only, since writes need {needed} nodes"));
     }

@@ -104,10 +104,13 @@ impl History {
         }
         self.fs.commit()?;
         self.fs.checkpoint()?;
+        let previous_bytes = self.fs.namespace.checkpoint_bytes();
+        self.fs.checkpoint()?;
         self.fs.settle_down()?;
         self.fs.assert_no_leak();
         let namespace = &self.fs.namespace;
-        assert_eq!(namespace.read().usage().totals().live_bytes, namespace.checkpoint_bytes());
+        let kept_bytes = previous_bytes + namespace.checkpoint_bytes();
+        assert_eq!(namespace.read().usage().totals().live_bytes, kept_bytes);
         // The oldest commit that the log needs may be one before the checkpoint's.
         let (stored, needed) = (self.sim.stored_stripes(), namespace.checkpoint_stripes());
         assert!(stored.len() <= needed.len() + 2, "{stored:?} are stored for {needed:?}");

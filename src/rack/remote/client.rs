@@ -234,8 +234,9 @@ impl Relayer for RemoteRack {
         results(self.call_at_pace(WRITE, async |rack| rack.publish(request).await)?, nodes.len())
     }
 
-    fn reclaim(&self, nodes: NodeSet) -> Result<bool> {
-        let request = proto::ReclaimRequest { nodes: numbers(nodes) };
+    fn reclaim(&self, nodes: NodeSet, max_dead_bytes: u64) -> Result<bool> {
+        let request =
+            proto::ReclaimRequest { nodes: numbers(nodes), max_dead_bytes: Some(max_dead_bytes) };
         Ok(self.call_at_pace(BATCH, async |rack| rack.reclaim(request).await)?.more)
     }
 

@@ -166,7 +166,9 @@ impl proto::relayer_server::Relayer for Service {
 
     async fn reclaim(&self, request: Request<proto::ReclaimRequest>) -> Reply<proto::ReclaimReply> {
         self.run(request, |relayer, layout, request| {
-            Ok(proto::ReclaimReply { more: relayer.reclaim(wire::nodes(layout, &request.nodes)?)? })
+            let nodes = wire::nodes(layout, &request.nodes)?;
+            let more = relayer.reclaim(nodes, request.max_dead_bytes.unwrap_or(u64::MAX))?;
+            Ok(proto::ReclaimReply { more })
         })
         .await
     }

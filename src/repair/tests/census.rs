@@ -17,7 +17,7 @@ fn counted(held: &[(u64, usize)], live: &[u64], tip: u64) -> Vec<(u64, usize)> {
     };
     let inventories: Inventories = (0..12).map(inventory).collect();
     let horizon = StripeId(live.last().copied().unwrap_or(0));
-    let live = LiveSet { horizon, stripes: live.iter().copied().collect() };
+    let live = LiveSet { horizon, stripes: live.iter().copied().collect(), ..LiveSet::default() };
     let groups = group(8, &inventories, &live, StripeId(tip));
     let each = groups.iter().flat_map(|(holders, ids)| ids.iter().map(|id| (id, holders.len())));
     each.collect::<BTreeMap<_, _>>().into_iter().collect()

@@ -45,7 +45,7 @@ impl Relayer for Faulty {
         put(epoch: Option<Epoch>, blocks: &[Block]) -> Vec<Result<()>>;
         sync(epoch: Option<Epoch>, nodes: NodeSet, stripes: &[StripeId]) -> NodeResults<Synced>;
         publish(epoch: Epoch, nodes: NodeSet, live: &LiveSet) -> NodeResults;
-        reclaim(nodes: NodeSet) -> bool;
+        reclaim(nodes: NodeSet, max_dead_bytes: u64) -> bool;
         adopt(slot: usize, node: usize, seed: &NodeState, replace: bool) -> ();
         mend(nodes: NodeSet, seed: &NodeState) -> NodeResults;
         verify(node: usize, after: StripeId, budget_bytes: u64) -> Checked;

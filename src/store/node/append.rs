@@ -17,6 +17,8 @@ const MIN_SEGMENT_BYTES: u64 = 64 << 10;
 const MAX_SEGMENT_BYTES: u64 = 32 << 20;
 /// Cleaning a segment needs room for its copy, so small disks get small segments.
 const SEGMENTS_PER_DISK: u64 = 2048;
+/// What a repair leaves for commits and checkpoints, beside the room for cleaning.
+const REPAIR_MARGIN_BYTES: u64 = 2 << 20;
 
 /// A segment that may hold records that are not durable yet.
 struct Tail {
@@ -58,6 +60,10 @@ impl Appender {
         self.last_error.lock().clone()
     }
 
+    pub(super) fn clear_error(&self) {
+        *self.last_error.lock() = None;
+    }
+
     /// New segments will sort after this one.
     pub(super) fn follow(&self, id: SegmentId) {
         let mut tails = self.tails.lock();
@@ -84,6 +90,22 @@ impl Node {
             return Err(Error::refused(format!("that block of stripe {stripe} is not for {name}")));
         }
         self.append(block).inspect_err(|error| self.note_write_error(error))
+    }
+
+    /// Refuses a rebuilt block that would take the last of the disk. Deleting takes a commit, and
+    /// giving space back takes copies, so a volume with no room at all could never be emptied.
+    pub(crate) fn require_room_for_repair(&self, block: &Block) -> Result<()> {
+        let Ok(space) = self.dir.space() else { return Ok(()) };
+        let needed =
+            REPAIR_MARGIN_BYTES + 2 * (self.appender.segment_bytes + block.data.len() as u64);
+        if space.total_bytes == 0 || space.free_bytes >= needed {
+            return Ok(());
+        }
+        let path = self.dir.path().display();
+        let error =
+            Error::new(Fault::NoSpace, format!("the disk of {path} is too full for a repair"));
+        self.note_write_error(&error);
+        Err(error)
     }
 
     fn append(&self, block: &Block) -> Result<()> {
@@ -173,7 +195,7 @@ impl Node {
             let state = self.state();
             let mut catalog = self.catalog.write();
             records.into_iter().for_each(|record| catalog.insert(id, record, &state.live));
-            *self.appender.last_error.lock() = None;
+            self.appender.clear_error();
         }
         if is_last_sync {
             self.close_tail(id, true);
@@ -226,7 +248,7 @@ impl Node {
         self.close_tail(id, false);
     }
 
-    fn note_write_error(&self, error: &Error) {
+    pub(super) fn note_write_error(&self, error: &Error) {
         if self.appender.last_error.lock().replace(error.to_string()).is_none() {
             tracing::warn!("{}: {error}", self.name());
         }

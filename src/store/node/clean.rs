@@ -13,6 +13,8 @@ use crate::store::{Error, Result};
 
 /// Dead bytes are left alone up to this share of the live ones, since copying costs I/O.
 const DEAD_PERCENT: u64 = 8;
+/// However short room is, one dead byte in this many is left alone.
+const NEGLIGIBLE_DIVISOR: u64 = 4096;
 /// Every writer starts a new segment. This many small ones are left before they are merged.
 const MAX_SMALL_SEGMENTS: usize = 16;
 
@@ -27,11 +29,13 @@ enum Emptied {
 }
 
 impl Node {
-    /// Cleans one segment if any is worth it, and says whether it tried.
-    pub(crate) fn reclaim(&self) -> Result<bool> {
+    /// Cleans one segment if any is worth it, and says whether it tried. Where room is short,
+    /// `max_dead_bytes` makes it worth it sooner.
+    pub(crate) fn reclaim(&self, max_dead_bytes: u64) -> Result<bool> {
         let Some(_cleaning) = self.cleaning.try_lock() else { return Ok(false) };
-        let can_write = self.appender.last_error().is_none();
-        let choice = choose(&self.catalog.read(), self.appender.segment_bytes, can_write);
+        let can_write = self.write_error().is_none();
+        let choice =
+            choose(&self.catalog.read(), self.appender.segment_bytes, max_dead_bytes, can_write);
         let Some(id) = choice else { return Ok(false) };
         self.appender.retire(Some(id));
         self.sync()?;
@@ -117,7 +121,12 @@ fn dead_bytes(segment: &Segment) -> u64 {
 }
 
 /// The segment whose cleaning gains most for the bytes copied, if the node has enough to gain.
-fn choose(catalog: &Catalog, segment_bytes: u64, can_write: bool) -> Option<SegmentId> {
+fn choose(
+    catalog: &Catalog,
+    segment_bytes: u64,
+    max_dead_bytes: u64,
+    can_write: bool,
+) -> Option<SegmentId> {
     let movable = || {
         catalog.segments().iter().filter(|(_, segment)| {
             let has_shrunk = |mark: Option<u64>| mark.is_none_or(|at| segment.live_bytes < at);
@@ -130,7 +139,8 @@ fn choose(catalog: &Catalog, segment_bytes: u64, can_write: bool) -> Option<Segm
     }
     let live: u64 = movable().map(|(_, segment)| segment.live_bytes).sum();
     let dead: u64 = movable().map(|(_, segment)| dead_bytes(segment)).sum();
-    if dead > live * DEAD_PERCENT / 100 + segment_bytes / 64 {
+    let allowed = max_dead_bytes.clamp(live / NEGLIGIBLE_DIVISOR, live * DEAD_PERCENT / 100);
+    if dead > allowed + segment_bytes / 64 {
         let dead_share = |segment: &Segment| (dead_bytes(segment) << 20) / segment.len.max(1);
         return movable().max_by_key(|(_, segment)| dead_share(segment)).map(|(id, _)| *id);
     }

@@ -6,6 +6,7 @@ mod append;
 mod catalog;
 mod clean;
 mod load;
+mod probe;
 mod read;
 mod watch;
 
@@ -122,7 +123,7 @@ impl Node {
             live_version: state.live.version(),
             generation,
             needs_mend: self.needs_mend.load(Ordering::Relaxed),
-            write_error: self.appender.last_error(),
+            write_error: self.write_error(),
         }
     }
 
@@ -173,10 +174,13 @@ impl Node {
         Error::new(Fault::Fenced, format!("{} obeys the writer of epoch {epoch}", self.name()))
     }
 
-    /// Takes a newer live set, and forgets the blocks that it calls dead.
+    /// Takes a newer live set of its own history, and forgets the blocks that it calls dead.
     pub(crate) fn publish(&self, live: &LiveSet) -> Result<()> {
         let _changing = self.changing_state.lock();
         let state = self.state();
+        if live.history.excludes(state.live.horizon) {
+            return Err(Error::refused(format!("{} holds another history", self.name())));
+        }
         if live.version() > state.live.version() {
             self.store_state(NodeState {
                 epoch: state.epoch,
@@ -203,11 +207,14 @@ impl Node {
             self.dir.replace_file(label::FILE, &self.label.encode())?;
             self.needs_mend.store(false, Ordering::Relaxed);
         }
+        // A disk that still fails shows as such in the next survey.
+        let _ = self.probe();
         self.publish(&seed.live)
     }
 
     fn store_state(&self, state: NodeState) -> Result<()> {
-        self.dir.replace_file(state::FILE, &state.encode(self.label.volume, self.label.node))?;
+        let bytes = state.encode(self.label.volume, self.label.node);
+        self.dir.replace_file(state::FILE, &bytes).inspect_err(|e| self.note_write_error(e))?;
         *self.state.write() = Arc::new(state);
         Ok(())
     }

@@ -1,0 +1,136 @@
+//! Keeps the nodes of another history out of the view.
+//!
+//! A volume that was copied, restored or rolled back has forked, and its nodes' labels do not show
+//! that. So whenever a node arrives, all are asked what they know, and [`super::forks`] says which
+//! of them belong together. The others are refused: nothing reads them, and nothing changes them.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+
+use super::forks::{self, Fork, Position, Testimony};
+use super::{Home, Pool, Relayer, View};
+use crate::code::Layout;
+use crate::store::{Error, NodeReport, Result, SlotState, StripeId};
+
+/// Where a mount stands in its history. While this lives, no majority of other nodes overrules it.
+pub(crate) type Anchor = Mutex<Position>;
+
+/// One opening of one directory.
+type Instance = (usize, u64);
+
+/// A node's generation begins at a random number when it is opened, and counts up from there.
+fn instance(report: &NodeReport) -> Instance {
+    (report.node, report.generation >> 32)
+}
+
+#[derive(Default)]
+pub(super) struct Membership {
+    verdicts: BTreeMap<Instance, Option<Fork>>,
+    anchor: Weak<Anchor>,
+    includes_newer: bool,
+}
+
+impl Membership {
+    /// The first anchor holds until it is dropped, unless a writer brings its own.
+    pub(super) fn anchor(&mut self, anchor: &Arc<Anchor>, is_writer: bool) {
+        if is_writer || self.anchor.strong_count() == 0 {
+            self.anchor = Arc::downgrade(anchor);
+        }
+    }
+
+    pub(super) fn include_newer(&mut self) {
+        self.includes_newer = true;
+        self.verdicts.clear();
+    }
+
+    /// What to report in place of each node of `view` that must not be used.
+    pub(super) fn vet(
+        &mut self,
+        layout: &Layout,
+        view: &View,
+        (relayers, pool): (&[Arc<dyn Relayer>], Pool),
+    ) -> Vec<(usize, SlotState)> {
+        let homes: Vec<&Home> = view.homes.iter().flatten().collect();
+        // A rack that does not answer keeps its verdicts, for it may come back as it was.
+        self.verdicts.retain(|&(node, number), _| {
+            view.homes[node].as_ref().is_none_or(|home| instance(&home.report).1 == number)
+        });
+        let is_new = |home: &&Home| !self.verdicts.contains_key(&instance(&home.report));
+        // A volume that is refused for want of nodes is not opened at all.
+        let is_in_use = homes.len() >= layout.data() || self.anchor.strong_count() > 0;
+        let mut silent = BTreeMap::new();
+        if is_in_use && view.newer_format().is_none() && homes.iter().any(is_new) {
+            let nodes = homes.iter().map(|home| (home.report.node, relayers[home.rack].clone()));
+            let forks = self.examine(layout, view, nodes.collect(), pool, &mut silent);
+            for report in view.reports().filter(|report| !silent.contains_key(&report.node)) {
+                self.verdicts.insert(instance(report), forks.get(&report.node).copied());
+            }
+        }
+        let refusal = |home: &Home| {
+            let node = home.report.node;
+            let state = match self.verdicts.get(&instance(&home.report)) {
+                Some(fork) => SlotState::Refused(fork.as_ref()?.error(&view.slot(home.slot)?.path)),
+                None => SlotState::Offline(format!(
+                    "its blocks cannot be listed: {}",
+                    silent.get(&node)?
+                )),
+            };
+            Some((node, state))
+        };
+        homes.into_iter().filter_map(refusal).collect()
+    }
+
+    /// Which of `nodes` have another history than the rest. Those that give no answer go in `silent`.
+    pub(super) fn examine(
+        &self,
+        layout: &Layout,
+        view: &View,
+        nodes: BTreeMap<usize, Arc<dyn Relayer>>,
+        pool: Pool,
+        silent: &mut BTreeMap<usize, Error>,
+    ) -> BTreeMap<usize, Fork> {
+        let anchor = self.anchor.upgrade().map(|anchor| anchor.lock().clone());
+        let mut manifests = BTreeMap::new();
+        let mut manifest = |node: usize, stripe: StripeId| {
+            let ask = || nodes[&node].manifest(node, stripe).ok();
+            manifests.entry((node, stripe)).or_insert_with(ask).clone()
+        };
+        let (mut testimonies, mut forks) = (BTreeMap::new(), BTreeMap::new());
+        // Under a running writer, a node that is asked late seems to be ahead of the others. So
+        // before any is refused, the others are asked again.
+        for _ in 0..2 {
+            let asked = nodes.iter().filter(|(node, _)| !forks.contains_key(*node));
+            let born = |node: usize| view.homes[node].as_ref().map(|home| home.report.born);
+            let asked = asked.map(|(&node, relayer)| (node, relayer.clone(), born(node)));
+            let ask = |(node, relayer, born): (usize, Arc<dyn Relayer>, Option<StripeId>)| {
+                (node, testify(&*relayer, node, born.unwrap_or_default()))
+            };
+            for (node, answer) in pool.map(asked.collect::<Vec<_>>(), ask) {
+                match answer {
+                    Ok(testimony) => drop(testimonies.insert(node, testimony)),
+                    Err(error) => drop(silent.insert(node, error)),
+                }
+            }
+            testimonies.retain(|node, _| !silent.contains_key(node));
+            forks = forks::find(layout, &testimonies, anchor.as_ref(), &mut manifest);
+            forks.retain(|_, fork| !(self.includes_newer && *fork == Fork::Newer));
+            if forks.is_empty() {
+                break;
+            }
+        }
+        forks
+    }
+}
+
+/// The inventory comes first, so that a commit which is freed in between is below the horizon.
+fn testify(relayer: &dyn Relayer, node: usize, born: StripeId) -> Result<Testimony> {
+    let inventory = relayer.inventory(node)?;
+    let live = relayer.live_set(node)?;
+    let last = Some(inventory.last_commit).filter(|&commit| commit > live.horizon);
+    let link = last.and_then(|commit| relayer.manifest(node, commit).ok()?.commit);
+    let commit = link.map_or(live.horizon, |link| link.previous.max(live.horizon));
+    let position = Position { commit, history: live.history };
+    Ok(Testimony { position, horizon: live.horizon, born, inventory })
+}

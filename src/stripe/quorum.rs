@@ -1,0 +1,125 @@
+//! Whether a commit can succeed, so that no change is accepted that could not be kept.
+//!
+//! A node that is present may still take no writes. The writer learns that from surveys and from
+//! its own commits, and asks such nodes again at every step of upkeep.
+
+use super::{Error, Result, Stripes};
+use crate::code::{Layout, NodeSet};
+use crate::rack::View;
+
+/// What the writer knows of the nodes' writes.
+#[derive(Default)]
+pub(super) struct Failures {
+    nodes: NodeSet,
+    /// Some of them fail for want of space.
+    disk_is_full: bool,
+    /// Why the last commit or flush failed, until a commit succeeds.
+    stall: Option<Error>,
+}
+
+/// How many nodes a write needs: one more than k, and enough that any k nodes include one of them.
+pub(crate) fn write_quorum(layout: &Layout) -> usize {
+    layout.data().max(layout.nodes() - layout.data()) + 1
+}
+
+/// Refuses a volume that has fewer than k nodes, or that a later version wrote.
+pub(crate) fn require_readable(layout: &Layout, view: &View) -> Result<()> {
+    if let Some(error) = view.newer_format() {
+        return Err(error.clone().into());
+    }
+    require_nodes(layout, view, view.online)
+}
+
+pub(super) fn require_nodes(layout: &Layout, view: &View, usable: NodeSet) -> Result<()> {
+    if usable.len() >= layout.data() {
+        return Ok(());
+    }
+    let missing = view.describe(layout, layout.all_nodes() - usable);
+    Err(Error::Unavailable { present: usable.len(), needed: layout.data(), missing })
+}
+
+impl Stripes {
+    /// Whether changes may be made now. It does no I/O.
+    pub(crate) fn writable(&self) -> Result<()> {
+        let (layout, view) = (self.racks.layout(), self.racks.view());
+        let role = self.writer.read().check_active();
+        if role == Err(Error::Fenced) || self.options.read_only {
+            return role;
+        }
+        let failures = self.failures.read();
+        let (working, needed) = (view.online - failures.nodes, write_quorum(layout));
+        if working.len() >= needed {
+            return role.and_then(|()| failures.stall.clone().map_or(Ok(()), Err));
+        }
+        require_nodes(layout, &view, view.online)?;
+        if failures.disk_is_full && view.online.len() >= needed {
+            return Err(Error::NoSpace);
+        }
+        let missing = view.describe(layout, layout.all_nodes() - working);
+        let reason = format!("writes need {needed} nodes; repair or bring back {missing}");
+        Err(Error::ReadOnly { reason })
+    }
+
+    /// The nodes that are present and take writes.
+    pub(super) fn working_nodes(&self) -> NodeSet {
+        self.racks.view().online - self.failures.read().nodes
+    }
+
+    /// Whether what is written now misses some nodes.
+    pub(crate) fn is_degraded(&self) -> bool {
+        self.working_nodes().len() < self.racks.layout().nodes()
+    }
+
+    /// Whether a commit now would leave the volume surviving less than the last one does.
+    pub(crate) fn commit_would_weaken(&self) -> bool {
+        let writers = self.log.lock().head_writers();
+        !(writers - self.working_nodes()).is_empty()
+    }
+
+    /// The same as [`Stripes::is_degraded`] negated, by a survey made now.
+    pub(crate) fn is_whole_now(&self) -> bool {
+        let view = self.racks.refresh();
+        !self.is_degraded() && view.failing().is_empty()
+    }
+
+    /// Records the nodes that a fence, a probe or a commit found to be failing.
+    pub(super) fn note_failing(&self, nodes: NodeSet, disk_is_full: bool) {
+        let mut failures = self.failures.write();
+        (failures.nodes, failures.disk_is_full) = (nodes, disk_is_full);
+    }
+
+    /// Refuses changes from a failure on.
+    pub(super) fn note_stall(&self, error: &Error) {
+        let error = match error {
+            Error::Unavailable { missing, .. } => {
+                Error::ReadOnly { reason: format!("commits fail on {missing}") }
+            }
+            other => other.clone(),
+        };
+        self.failures.write().stall = Some(error);
+    }
+
+    /// Accepts them again: a commit has reached the `writers`, and left out the other `tried` ones.
+    pub(super) fn note_commit(&self, writers: NodeSet, tried: NodeSet) {
+        let mut failures = self.failures.write();
+        (failures.nodes, failures.stall) = ((failures.nodes | tried) - writers, None);
+    }
+
+    /// Asks the failing nodes whether they still fail, and commits what a failure has held up.
+    pub(super) fn probe(&self, view: &View) -> Result<()> {
+        let (failing, is_stalled) = {
+            let failures = self.failures.read();
+            (failures.nodes, failures.stall.is_some())
+        };
+        let suspects = (failing | view.failing()) & view.online;
+        if !(failing | suspects).is_empty() {
+            let round = self.sync(suspects, &[])?;
+            self.note_failing(round.failed, round.disk_is_full);
+        }
+        if is_stalled && self.working_nodes().len() >= write_quorum(self.racks.layout()) {
+            // The error stays on record, and upkeep goes on: it may be what makes room.
+            let _ = self.commit();
+        }
+        Ok(())
+    }
+}
