@@ -1,21 +1,22 @@
-//! One volume's life: mounts that each end in a power cut, with nodes lost between them.
-
-use std::sync::Arc;
+//! One volume's life: mounts that each end in a power cut, with faults during and between them.
+//!
+//! The faults here stay within what the volume promises to survive, so any loss is a bug, and so is
+//! any refusal that they do not explain. Worse accidents befall copies of the volume.
 
 use fastrand::Rng;
 
+use super::accidents::Accidents;
+use super::{Mount, Verdict, full};
 use crate::code::{Family, Layout, NodeSet};
-use crate::fs::testing::{self, Model, Operation, Snapshot};
+use crate::fs::testing::{Model, Operation, Snapshot};
 use crate::fs::{self, Filesystem, Pace};
-use crate::repair::{self, Repairer, State, Writer};
-use crate::stripe::Stripes;
+use crate::repair::{self, Census, Condition, Health, Repairer, State, Writer};
 use crate::stripe::testing::Sim;
+use crate::stripe::{self, write_quorum};
 
 const MOUNTS: usize = 4;
 const MAX_STEPS: usize = 120;
-
-/// What broke a promise.
-type Verdict<T = ()> = Result<T, String>;
+const DISK_BYTES: u64 = 128 << 20;
 
 /// What the volume may be doing when the power fails.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -43,11 +44,6 @@ impl Activity {
     ];
 }
 
-struct Mount {
-    stripes: Arc<Stripes>,
-    fs: Arc<Filesystem>,
-}
-
 pub(super) struct Life {
     rng: Rng,
     sim: Sim,
@@ -56,11 +52,24 @@ pub(super) struct Life {
     /// The nodes that may lack blocks through no fault of rackfs, until a repair has finished.
     behind: NodeSet,
     away: NodeSet,
+    flaky: NodeSet,
+    read_only: NodeSet,
+    /// Those of the nodes that are behind that only a scrub can show to be so.
+    rotten: NodeSet,
+    /// Those that were harmed, and may be gone or come from a fork.
+    harmed: NodeSet,
+    /// Other programs have taken nearly all of the disk.
+    is_crowded: bool,
+    /// The mount has had its chance to see that no commit can succeed.
+    must_refuse: bool,
+    accidents: Accidents,
     cuts: Vec<Activity>,
 }
 
 impl Life {
     pub(super) fn new(seed: u64, skipped_syncs: Option<&'static str>) -> Self {
+        // The product draws its writers' ids from the thread's generator.
+        fastrand::seed(seed);
         let mut rng = Rng::with_seed(seed);
         let layout = match rng.u8(..10) {
             0 => Layout::new(3, 3, 5, None).unwrap(),
@@ -68,15 +77,26 @@ impl Life {
             2 => Layout::new(5, 3, 11, Some(Family::Layered)).unwrap(),
             _ => Layout::default(),
         };
-        let sim = Sim::with(seed, layout, 128 << 20);
+        let mut sim = Sim::with(seed, layout, DISK_BYTES);
+        if seed % 16 == 1 {
+            sim.use_indexes();
+            sim.restart();
+        }
         sim.disk.faults(|faults| faults.skipped_syncs = skipped_syncs);
         let none = NodeSet::EMPTY;
         Self {
+            accidents: Accidents::new(rng.fork()),
             rng,
             sim,
             states: vec![Model::default()],
             behind: none,
             away: none,
+            flaky: none,
+            read_only: none,
+            rotten: none,
+            harmed: none,
+            is_crowded: false,
+            must_refuse: false,
             cuts: Vec::new(),
         }
     }
@@ -87,6 +107,7 @@ impl Life {
             self.one_mount().map_err(|why| format!("mount {mount}: {why}"))?;
         }
         self.converge().map_err(|why| format!("at the end: {why}"))?;
+        self.accidents.befall(&mut self.sim, &self.states[0])?;
         Ok(self.cuts)
     }
 
@@ -96,14 +117,17 @@ impl Life {
             self.attempt(Activity::Repair, 0.5, |life| life.repair(Writer::Absent));
         }
         if self.sim.disk.has_power() {
-            let opened = self.attempt(Activity::Recovery, 0.2, |life| open(&life.sim));
+            let opened = self.attempt(Activity::Recovery, 0.2, |life| Mount::open(&life.sim));
             match opened {
                 Ok(mount) if self.sim.disk.has_power() => self.work(&mount)?,
                 Err(error) if self.sim.disk.has_power() => return Err(format!("mount: {error}")),
                 _ => {}
             }
         }
-        self.sim.disk.faults(|faults| faults.flaky.clear());
+        self.sim.disk.faults(|faults| (faults.flaky, faults.foreign_bytes) = (Vec::new(), 0));
+        self.sim.set_read_only(NodeSet::EMPTY);
+        (self.flaky, self.read_only) = (NodeSet::EMPTY, NodeSet::EMPTY);
+        (self.is_crowded, self.must_refuse) = (false, false);
         // Killing the process leaves unsynced writes for a later cut to lose.
         if self.rng.u8(..4) == 0 {
             self.sim.restart()
@@ -111,8 +135,12 @@ impl Life {
             self.sim.power_cut()
         }
         self.check_with_nodes_lost()?;
+        if self.rotten.is_empty() && self.rng.bool() {
+            self.check_status()?;
+        }
+        self.accidents.back_up(&self.sim, |fs| recognise(&self.states, fs))?;
         for _ in 0..self.rng.usize(..=self.spare_nodes()) {
-            self.lose_node();
+            self.harm_node();
         }
         Ok(())
     }
@@ -125,9 +153,21 @@ impl Life {
             1 | 2 if self.spare_nodes() > 0 => (self.pick(all, 1), 0.3),
             _ => (NodeSet::EMPTY, 0.0),
         };
-        self.behind |= flaky;
+        (self.behind, self.flaky) = (self.behind | flaky, flaky);
         let paths = flaky.iter().map(|node| self.sim.node_path(node)).collect();
         self.sim.disk.faults(|faults| (faults.flaky, faults.failure_rate) = (paths, rate));
+        if self.rng.u8(..8) == 0 {
+            self.toggle_read_only();
+        }
+    }
+
+    /// Turns some disks read-only, or all writable again. They miss what is written meanwhile.
+    fn toggle_read_only(&mut self) {
+        let (all, was_on) = (self.sim.layout.all_nodes(), !self.read_only.is_empty());
+        let count = if was_on { 0 } else { self.rng.usize(..=self.spare_nodes()) };
+        (self.read_only, self.must_refuse) = (self.pick(all, count), false);
+        self.behind |= self.read_only;
+        self.sim.set_read_only(self.read_only);
     }
 
     fn pick(&mut self, nodes: NodeSet, count: usize) -> NodeSet {
@@ -139,17 +179,49 @@ impl Life {
         (self.sim.layout.nodes() - self.sim.layout.data()).saturating_sub(self.behind.len())
     }
 
-    /// Deletes a node, or moves it aside so that it can come back with old contents.
-    fn lose_node(&mut self) {
-        let node = self.rng.usize(..self.sim.layout.nodes());
-        if self.spare_nodes() > 0 {
-            self.behind.insert(node);
-            if self.rng.bool() && !self.away.contains(node) {
+    /// Deletes a node, moves it aside so that it can come back with old contents, rots it, or puts
+    /// an earlier copy or a fork's in its place.
+    fn harm_node(&mut self) {
+        let (node, layout) = (self.rng.usize(..self.sim.layout.nodes()), &self.sim.layout);
+        if self.spare_nodes() == 0 {
+            return;
+        }
+        // Where k nodes are no majority, a fork's are as good a filesystem as the rest.
+        let outvotes_forks = 2 * layout.data() > layout.nodes();
+        self.behind.insert(node);
+        match (self.rng.u8(..8), self.accidents.backup(), self.accidents.fork()) {
+            (0 | 1, ..) => self.rot(node),
+            // What takes its place may be a copy of a node that was rotten.
+            (2, Some(backup), _) => {
+                self.rotten.insert(node);
+                self.sim.copy_node_from(backup, node);
+            }
+            (3, _, Some(fork)) if outvotes_forks => {
+                self.rotten.insert(node);
+                self.sim.copy_node_from(fork, node);
+            }
+            (4 | 5, ..) if !self.away.contains(node) => {
                 self.away.insert(node);
                 self.sim.take_away(node);
-            } else {
-                self.sim.delete_node(node);
             }
+            _ => self.sim.delete_node(node),
+        }
+        self.harmed.insert(node);
+        self.must_refuse = false;
+    }
+
+    /// Flips a bit in some of the node's files, often among the last bytes: the newest commit's.
+    fn rot(&mut self, node: usize) {
+        self.rotten.insert(node);
+        let (rng, path) = (&mut self.rng, self.sim.node_path(node));
+        if self.sim.disk.files(&path).is_some() {
+            self.sim.disk.edit_files(&path, |_, bytes| {
+                let reach = if rng.bool() { bytes.len().min(600) } else { bytes.len() };
+                if reach > 0 && rng.bool() {
+                    let at = bytes.len() - rng.usize(1..=reach);
+                    bytes[at] ^= 1 << rng.u8(..8);
+                }
+            });
         }
     }
 
@@ -158,8 +230,11 @@ impl Life {
             // Its old contents replace whatever was made in its place, which is a loss like any.
             let behind = self.behind | [node].into_iter().collect();
             if behind.len() <= self.sim.layout.nodes() - self.sim.layout.data() {
-                self.behind.insert(node);
+                for nodes in [&mut self.behind, &mut self.rotten, &mut self.harmed] {
+                    nodes.insert(node);
+                }
                 self.away.remove(node);
+                self.must_refuse = false;
                 self.sim.bring_back(node);
             }
         }
@@ -185,18 +260,22 @@ impl Life {
     }
 
     fn work(&mut self, mount: &Mount) -> Verdict {
-        let found = self.recognise(&mount.fs)?;
+        let found = recognise(&self.states, &mount.fs)?;
         // A read-only mount records nothing, so a later one may still find another of the states.
         if mount.fs.writable().is_err() {
             self.attempt(Activity::Repair, 0.3, |life| life.repair(Writer::Running));
             if self.sim.disk.has_power() {
                 let _ = self.attempt(Activity::Recovery, 0.3, |_| mount.stripes.maintain());
             }
-            if mount.fs.writable().is_err() {
-                return Ok(());
+            if let Err(error) = mount.fs.writable() {
+                return self.require_cause("mounting for writing", &error);
             }
         }
         self.states = vec![found];
+        if self.rng.u8(..6) == 0 {
+            self.is_crowded = true;
+            full::crowd(&self.sim, mount, self.rng.u64(..200_000));
+        }
         for _ in 0..self.rng.usize(..MAX_STEPS) {
             if !self.sim.disk.has_power() {
                 return Ok(());
@@ -210,34 +289,45 @@ impl Life {
         Ok(())
     }
 
-    fn step(&mut self, Mount { stripes, fs }: &Mount) -> Verdict {
+    fn step(&mut self, mount: &Mount) -> Verdict {
+        let Mount { stripes, fs } = mount;
         match self.rng.u8(..100) {
-            0..12 => {
-                let committed = self.attempt(Activity::Commit, 0.1, |_| fs.commit());
-                self.acknowledge(committed.is_ok());
-            }
+            0..12 => return self.commit(fs).map(drop),
             12..16 => drop(self.attempt(Activity::Checkpoint, 0.15, |_| fs.checkpoint())),
             16..19 => drop(self.attempt(Activity::Checkpoint, 0.15, |_| fs.checkpoint_step())),
-            19..24 => drop(self.attempt(Activity::Compaction, 0.2, |_| {
+            19..22 => drop(self.attempt(Activity::Compaction, 0.2, |_| {
                 fs.compact_step(Pace::Quiet)?;
                 fs.release_dead_stripes()
             })),
+            22..24 => {
+                drop(self.attempt(Activity::Compaction, 0.2, |_| fs.reclaim_step(Pace::Quiet)))
+            }
             24..31 => drop(self.attempt(Activity::Freeing, 0.1, |_| {
                 fs.release_dead_stripes()?;
                 Ok::<_, fs::Error>(stripes.maintain()? && stripes.maintain()?)
             })),
-            31..33 => self.attempt(Activity::Repair, 0.3, |life| {
-                let committed = fs.commit();
-                life.acknowledge(committed.is_ok());
-                if committed.is_ok() {
-                    life.repair(Writer::Running);
+            31..33 => {
+                if self.commit(fs)? && stripes.maintain().is_ok() {
+                    self.attempt(Activity::Repair, 0.3, |life| life.repair(Writer::Running));
                 }
-            }),
-            33 => self.lose_node(),
+            }
+            33 => self.harm_node(),
             34 => self.return_node(),
-            _ => return self.attempt(Activity::Operation, 0.02, |life| life.operate(fs)),
+            35 => self.toggle_read_only(),
+            _ => return self.attempt(Activity::Operation, 0.02, |life| life.operate(mount)),
         }
         Ok(())
+    }
+
+    /// Says whether it succeeded.
+    fn commit(&mut self, fs: &Filesystem) -> Verdict<bool> {
+        let committed = self.attempt(Activity::Commit, 0.1, |_| fs.commit());
+        self.acknowledge(committed.is_ok());
+        if let Err(error) = &committed {
+            self.require_cause("a commit", error)?;
+            self.must_refuse = self.sim.disk.has_power() && !self.has_quorum(self.read_only);
+        }
+        Ok(committed.is_ok())
     }
 
     fn acknowledge(&mut self, succeeded: bool) {
@@ -246,53 +336,118 @@ impl Life {
         }
     }
 
-    fn operate(&mut self, fs: &Filesystem) -> Verdict {
+    fn operate(&mut self, mount: &Mount) -> Verdict {
         let mut model = self.states[self.states.len() - 1].clone();
         let operation = Operation::random(&mut self.rng, &model);
-        let got = operation.run(fs);
-        // A change may be refused for want of nodes, and has no effect then. A read may not.
-        let is_read = matches!(operation, Operation::Read { .. });
-        if matches!(got, Err(fs::Error::Stripe(_))) && !(is_read && self.sim.disk.has_power()) {
-            return Ok(());
+        let mut got = operation.run(&mount.fs);
+        // A fault that is over may be remembered until the next step of upkeep.
+        if operation.is_change() && matches!(got, Err(fs::Error::Stripe(_))) {
+            let _ = mount.stripes.maintain();
+            got = operation.run(&mount.fs);
+        }
+        match &got {
+            Err(error @ fs::Error::Stripe(_))
+                if operation.is_change() || !self.sim.disk.has_power() =>
+            {
+                let is_full = matches!(error, fs::Error::Stripe(stripe::Error::NoSpace));
+                if is_full && self.is_crowded && full::explains_refusal(&operation, &mount.fs) {
+                    return Ok(());
+                }
+                return self.require_cause(&format!("{operation:?}"), error);
+            }
+            Ok(_) if operation.is_change() && self.must_refuse => {
+                return Err(format!("accepted though no commit can succeed: {operation:?}"));
+            }
+            _ => {}
         }
         let [got, expected] = [got, model.apply(&operation)].map(|r| r.map_err(|e| e.to_string()));
+        self.accidents.remember(&model);
         self.states.push(model);
         if got == expected { Ok(()) } else { Err(format!("{operation:?} gave {:?}", got.err())) }
     }
 
-    /// Heals what it can. Only a volume that the repairer calls healthy has its spare nodes back.
+    /// Whether a write quorum of nodes is in use, without these.
+    fn has_quorum(&self, without: NodeSet) -> bool {
+        (self.sim.racks().refresh().online - without).len() >= write_quorum(&self.sim.layout)
+    }
+
+    /// Fails unless the faults explain why something was refused.
+    fn require_cause(&self, what: &str, error: &fs::Error) -> Verdict {
+        if !self.sim.disk.has_power() {
+            return Ok(());
+        }
+        let left_out = self.sim.layout.all_nodes() - self.sim.racks().refresh().online;
+        let has_cause = match error {
+            // A fork may have a higher epoch, and a node that returns may settle a commit in doubt.
+            fs::Error::Stripe(stripe::Error::Fenced) => !self.harmed.is_empty(),
+            _ if !(left_out - self.behind).is_empty() => false,
+            _ => !self.has_quorum(self.read_only | self.flaky),
+        };
+        if has_cause { Ok(()) } else { Err(format!("refused without a cause: {what}: {error}")) }
+    }
+
+    /// Heals what it can, and does what `status` advises. Only a volume that the repairer calls
+    /// healthy has its spare nodes back.
     fn repair(&mut self, writer: Writer) {
-        let outcome = Repairer::new(self.sim.racks(), repair::Options::default(), writer).heal();
-        let mut flaky = Vec::new();
-        self.sim.disk.faults(|faults| flaky.clone_from(&faults.flaky));
+        self.must_refuse = false;
+        let (racks, scrubs) = (self.sim.racks(), !self.rotten.is_empty());
+        let heal = || {
+            let mut repairer = Repairer::new(racks.clone(), repair::Options::default(), writer);
+            if scrubs { repairer.scrub(false) } else { repairer.heal() }
+        };
+        let mut outcome = heal();
+        if outcome.as_ref().is_ok_and(|outcome| self.follow_advice(&outcome.health)) {
+            outcome = heal();
+        }
         if outcome.is_ok_and(|outcome| outcome.health.state == State::Healthy) {
-            let nodes = self.sim.layout.all_nodes().iter();
-            self.behind = nodes.filter(|&node| flaky.contains(&self.sim.node_path(node))).collect();
+            self.behind = self.flaky | self.read_only;
+            (self.rotten, self.harmed) = (NodeSet::EMPTY, NodeSet::EMPTY);
         }
     }
 
-    /// The allowed state that the filesystem is in, reading every byte of it.
-    fn recognise(&self, fs: &Filesystem) -> Verdict<Model> {
-        let snapshot = Snapshot::of(fs).map_err(|error| format!("reading: {error}"))?;
-        let mut found = self.states.iter().rev().filter(|state| state.snapshot() == snapshot);
-        // Files that were made and removed again leave the same tree, and another next number.
-        let next = fs.next_ino();
-        let mut model = found.find(|state| state.next_ino() == next).cloned().ok_or_else(|| {
-            format!("the files are in none of the {} states allowed", self.states.len())
-        })?;
-        model.remount();
-        Ok(model)
+    /// Moves away what is refused, and gives up the nodes that keep a commit in doubt. True if
+    /// there was anything to do.
+    fn follow_advice(&self, health: &Health) -> bool {
+        let is_given_up = |&node: &usize| match health.nodes[node].condition {
+            Condition::Refused => self.harmed.contains(node),
+            _ => health.doubt.is_some() && self.harmed.contains(node),
+        };
+        let nodes: Vec<usize> = (0..health.nodes.len()).filter(is_given_up).collect();
+        let racks = self.sim.racks();
+        for &node in &nodes {
+            let Ok(census) = Census::take(&racks, true) else { break };
+            self.sim.delete_node(node);
+            let relayer = &racks.relayers()[self.sim.layout.rack_of(node)];
+            let _ = relayer.adopt(node, node, &census.seed(), true);
+        }
+        !nodes.is_empty()
     }
 
     /// On a copy of the disk, takes away as many nodes as the volume promises to survive.
     fn check_with_nodes_lost(&mut self) -> Verdict {
-        let copy = self.sim.fork();
-        let mut lost = self.pick(copy.layout.all_nodes() - self.behind, self.spare_nodes());
-        if self.behind.len() <= copy.layout.nodes() - copy.layout.data() && self.rng.bool() {
+        let layout = &self.sim.layout;
+        let (all, may_lose) = (layout.all_nodes(), layout.nodes() - layout.data());
+        let mut lost = self.pick(all - self.behind, self.spare_nodes());
+        if self.behind.len() <= may_lose && self.rng.bool() {
             lost |= self.behind;
         }
+        self.check_without(lost)
+    }
+
+    /// The same with as many as `status` says.
+    fn check_status(&mut self) -> Verdict {
+        let health = Health::assess(&self.sim.fork().racks(), false).map_err(|e| e.to_string())?;
+        let is_whole = |&node: &usize| health.nodes[node].condition == Condition::Online;
+        let whole: NodeSet = (0..health.nodes.len()).filter(is_whole).collect();
+        let lost = self.pick(whole, health.tolerates_nodes);
+        self.check_without(lost).map_err(|why| format!("status promised too much: {why}"))
+    }
+
+    fn check_without(&self, lost: NodeSet) -> Verdict {
+        let copy = self.sim.fork();
         lost.iter().for_each(|node| copy.delete_node(node));
-        let checked = open(&copy).map_err(|e| e.to_string()).and_then(|m| self.recognise(&m.fs));
+        let mount = Mount::open(&copy).map_err(|error| error.to_string());
+        let checked = mount.and_then(|mount| recognise(&self.states, &mount.fs));
         checked.map(drop).map_err(|why| format!("without the nodes {lost:?}: {why}"))
     }
 
@@ -300,20 +455,29 @@ impl Life {
     fn converge(&mut self) -> Verdict {
         self.repair(Writer::Absent);
         if !self.behind.is_empty() {
-            return Err("repair did not make it healthy".into());
+            let health = Health::assess(&self.sim.racks(), false);
+            return Err(format!("repair did not make it healthy: {health:?}"));
         }
         self.check_with_nodes_lost()?;
-        let mount = open(&self.sim).map_err(|error| error.to_string())?;
+        let mount = Mount::open(&self.sim).map_err(|error| error.to_string())?;
         mount.fs.writable().map_err(|error| error.to_string())?;
-        self.states = vec![self.recognise(&mount.fs)?];
+        self.states = vec![recognise(&self.states, &mount.fs)?];
         mount.fs.settle_down().map_err(|error| error.to_string())?;
         mount.fs.assert_no_leak();
+        drop(mount);
         self.sim.power_cut();
         self.check_with_nodes_lost()
     }
 }
 
-fn open(sim: &Sim) -> fs::Result<Mount> {
-    let stripes = sim.try_open()?;
-    Ok(Mount { fs: Filesystem::open(stripes.clone(), testing::options())?, stripes })
+/// The one of `states` that the filesystem is in, reading every byte of it.
+fn recognise(states: &[Model], fs: &Filesystem) -> Verdict<Model> {
+    let snapshot = Snapshot::of(fs).map_err(|error| format!("reading: {error}"))?;
+    // Files that were made and removed again leave the same tree, and another next number.
+    let mut found = states.iter().rev().filter(|state| state.next_ino() == fs.next_ino());
+    let found = found.find(|state| state.snapshot() == snapshot).cloned();
+    let mut model = found
+        .ok_or_else(|| format!("the files are in none of the {} states allowed", states.len()))?;
+    model.remount();
+    Ok(model)
 }

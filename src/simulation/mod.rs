@@ -1,36 +1,89 @@
-//! The power-cut simulation: the whole stack below FUSE, on a disk that loses, tears and reorders
-//! what was not synced and fails writes and syncs.
+//! The simulation: the whole stack below FUSE, on a disk that loses, tears and reorders what was not
+//! synced, fails writes and syncs, rots, fills and turns read-only, and with an operator who copies,
+//! restores and mixes up nodes.
 //!
-//! The faults stay within what the volume promises to survive, so any loss is a bug. A seed replays
-//! its whole run. `RACKFS_SEEDS=10000` runs that many; `RACKFS_SEED=7` runs just that one.
+//! A seed replays its whole run. `RACKFS_SEEDS=10000` runs that many, `RACKFS_SEEDS=5000..10000` a
+//! range of them, and `RACKFS_SEED=7` just that one.
 
+mod accidents;
+mod full;
 mod life;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 use self::life::{Activity, Life};
+use crate::fs::{self, Filesystem, testing};
+use crate::stripe::testing::Sim;
+use crate::stripe::{self, Stripes};
+
+/// What broke a promise.
+type Verdict<T = ()> = Result<T, String>;
+
+struct Mount {
+    stripes: Arc<Stripes>,
+    fs: Arc<Filesystem>,
+}
+
+impl Mount {
+    fn open(sim: &Sim) -> fs::Result<Self> {
+        Self::with(sim, sim.options, testing::options())
+    }
+
+    fn read_only(sim: &Sim) -> fs::Result<Self> {
+        Self::with(sim, stripe::Options { read_only: true, ..sim.options }, testing::options())
+    }
+
+    fn with(sim: &Sim, stripes: stripe::Options, options: fs::Options) -> fs::Result<Self> {
+        let stripes = Stripes::open(sim.racks(), stripes)?;
+        Ok(Self { fs: Filesystem::open(stripes.clone(), options)?, stripes })
+    }
+
+    /// What the background threads do in a few seconds. They too carry on after an error.
+    fn idle(&self) {
+        for _ in 0..6 {
+            let _ = self.stripes.maintain();
+            let _ = self.fs.reclaim_step(fs::Pace::Quiet);
+            let _ = self.fs.commit_if_dirty();
+        }
+    }
+}
 
 const QUICK_SEEDS: u64 = 100;
 
 fn seeds() -> Range<u64> {
-    let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
-    match number("RACKFS_SEED") {
-        Some(seed) => seed..seed + 1,
-        None => 0..number("RACKFS_SEEDS").unwrap_or(QUICK_SEEDS),
+    let number = |text: &str| text.parse::<u64>().unwrap();
+    if let Ok(seed) = std::env::var("RACKFS_SEED") {
+        return number(&seed)..number(&seed) + 1;
     }
+    let Ok(seeds) = std::env::var("RACKFS_SEEDS") else { return 0..QUICK_SEEDS };
+    let (first, end) = seeds.split_once("..").unwrap_or(("0", &seeds));
+    number(first)..number(end)
 }
 
 #[test]
 fn nothing_acknowledged_is_lost_and_no_wrong_byte_is_read() {
     let mut cuts: BTreeMap<Activity, u64> = BTreeMap::new();
+    let mut failures = Vec::new();
     for seed in seeds() {
-        let during = Life::new(seed, None).run().unwrap_or_else(|why| panic!("seed {seed}: {why}"));
-        during.into_iter().for_each(|activity| *cuts.entry(activity).or_default() += 1);
+        match Life::new(seed, None).run() {
+            Ok(during) => during.into_iter().for_each(|cut| *cuts.entry(cut).or_default() += 1),
+            Err(why) => failures.push(format!("seed {seed}: {why}")),
+        }
     }
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
     println!("{} seeds passed; the power was cut during {cuts:?}", seeds().count());
     if seeds().count() as u64 >= QUICK_SEEDS {
         assert_eq!(cuts.into_keys().collect::<Vec<_>>(), Activity::ALL, "cuts reach everything");
+    }
+}
+
+/// Real stripes, segments and limits take seconds for each seed, so one seed in a thousand has them.
+#[test]
+fn a_full_volume_with_full_size_segments_gives_back_what_is_deleted() {
+    for seed in seeds().step_by(1000) {
+        full::at_full_size(seed).unwrap_or_else(|why| panic!("seed {seed}: {why}"));
     }
 }
 

@@ -17,7 +17,7 @@ use super::disk::{Dir, Disk, DiskSpace, File, FileStat, Location};
 
 const SECTOR_BYTES: usize = 128;
 /// Deleted files stay in memory, so a loop that writes for ever must be stopped before it has it all.
-const MAX_WRITTEN_BYTES: u64 = 1 << 30;
+const MAX_WRITTEN_BYTES: u64 = 3 << 30;
 
 #[derive(Clone, Default)]
 struct SimFile {
@@ -52,6 +52,10 @@ pub(crate) struct Faults {
     /// Writes and syncs under these paths fail, at this rate.
     pub(crate) flaky: Vec<PathBuf>,
     pub(crate) failure_rate: f64,
+    /// Every change under these paths is refused.
+    pub(crate) read_only: Vec<PathBuf>,
+    /// What other programs take of each disk.
+    pub(crate) foreign_bytes: u64,
     /// Reads of the last byte of the segments in this directory fail.
     pub(crate) bad_sector_in: Option<PathBuf>,
     /// Syncs of the files whose name ends so, or with `/` of directories, do nothing.
@@ -69,6 +73,8 @@ struct World {
     boot: u64,
     faults: Faults,
     total_bytes: u64,
+    /// Each directory is a disk of that size, and not a part of one.
+    has_separate_disks: bool,
     written_bytes: u64,
 }
 
@@ -78,9 +84,24 @@ impl World {
         inodes.map(|inode| self.files[inode].cached.len() as u64).sum()
     }
 
-    fn space(&self) -> DiskSpace {
-        let free_bytes = self.total_bytes.saturating_sub(self.used_bytes());
-        DiskSpace { disk: 1, total_bytes: self.total_bytes, free_bytes }
+    /// Of the disk that has the directory `path`.
+    fn space(&self, path: &Path) -> DiskSpace {
+        let (disk, used_bytes) = if self.has_separate_disks {
+            let inodes =
+                self.paths.get(path).into_iter().flat_map(|dir| self.dirs[dir].names.values());
+            let name = path.as_os_str().as_encoded_bytes().iter();
+            let disk = name.fold(0u64, |sum, &byte| sum.wrapping_mul(31).wrapping_add(byte.into()));
+            (disk, inodes.map(|inode| self.files[inode].cached.len() as u64).sum())
+        } else {
+            (1, self.used_bytes())
+        };
+        let free_bytes = self.total_bytes.saturating_sub(used_bytes + self.faults.foreign_bytes);
+        DiskSpace { disk, total_bytes: self.total_bytes, free_bytes }
+    }
+
+    fn check_writable(&self, path: &Path) -> io::Result<()> {
+        let is_read_only = self.faults.read_only.iter().any(|disk| path.starts_with(disk));
+        if is_read_only { Err(io::ErrorKind::ReadOnlyFilesystem.into()) } else { Ok(()) }
     }
 
     fn has_power(&self) -> bool {
@@ -114,8 +135,42 @@ impl SimDisk {
             boot: 0,
             faults: Faults::default(),
             total_bytes,
+            has_separate_disks: false,
             written_bytes: 0,
         })))
+    }
+
+    pub(crate) fn separate_disks(&self) {
+        self.0.lock().has_separate_disks = true;
+    }
+
+    /// How many disks so many nodes are on.
+    pub(crate) fn disks_for(&self, nodes: usize) -> u64 {
+        if self.0.lock().has_separate_disks { nodes as u64 } else { 1 }
+    }
+
+    /// Makes the directory at `path` a durable copy of the one that `other` has there, if any.
+    pub(crate) fn copy_dir_from(&self, other: &Self, path: &Path) {
+        let (mut world, other) = (self.0.lock(), other.0.lock());
+        world.paths.remove(path);
+        let Some(source) = other.paths.get(path) else { return };
+        let mut names = BTreeMap::new();
+        for (name, inode) in &other.dirs[source].names {
+            let (copy, bytes) = (world.new_inode(), other.files[inode].cached.clone());
+            let file = SimFile { durable: bytes.clone(), cached: bytes, ..SimFile::default() };
+            world.files.insert(copy, file);
+            names.insert(name.clone(), copy);
+        }
+        let dir = world.new_inode();
+        world.dirs.insert(dir, SimDir { durable_names: names.clone(), names });
+        world.paths.insert(path.to_owned(), dir);
+    }
+
+    /// The files in a directory, or `None` if there is none.
+    pub(crate) fn files(&self, dir: &Path) -> Option<BTreeMap<String, Vec<u8>>> {
+        let world = self.0.lock();
+        let names = world.dirs[world.paths.get(dir)?].names.iter();
+        Some(names.map(|(name, inode)| (name.clone(), world.files[inode].cached.clone())).collect())
     }
 
     /// An independent copy of everything, to try another future on.
@@ -206,6 +261,7 @@ impl Disk for SimDisk {
 
     fn create_dir(&self, path: &Path) -> io::Result<()> {
         let mut world = self.0.lock();
+        world.check_writable(path)?;
         if !world.has_power() || world.change_fails(path) {
             return Err(io_error());
         }
@@ -221,7 +277,7 @@ impl Disk for SimDisk {
         Ok(Location {
             resolved: path.to_owned(),
             mount_point: "/".into(),
-            space: self.0.lock().space(),
+            space: self.0.lock().space(path),
         })
     }
 }
@@ -245,6 +301,7 @@ impl Handle {
 
     fn change_dir<T>(&self, work: impl FnOnce(&mut SimDir) -> Option<T>) -> io::Result<T> {
         self.with(|world| {
+            world.check_writable(&self.path)?;
             if world.change_fails(&self.path) {
                 return Err(io_error());
             }
@@ -285,8 +342,12 @@ impl Dir for Handle {
         Ok(true)
     }
 
+    fn is_read_only(&self, _name: &str) -> bool {
+        self.disk.0.lock().check_writable(&self.path).is_err()
+    }
+
     fn space(&self) -> io::Result<DiskSpace> {
-        self.with(|world| Ok(world.space()))
+        self.with(|world| Ok(world.space(&self.path)))
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
@@ -353,7 +414,9 @@ impl File for Handle {
     fn write_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         self.with(|world| {
             let (start, mut bytes) = (offset as usize, parts.concat());
-            if bytes.len() as u64 > world.space().free_bytes {
+            world.check_writable(&self.path)?;
+            let dir = self.path.parent().expect("a file is in a directory");
+            if bytes.len() as u64 > world.space(dir).free_bytes {
                 return Err(io::ErrorKind::StorageFull.into());
             }
             world.written_bytes += bytes.len() as u64;
@@ -376,6 +439,7 @@ impl File for Handle {
             return Ok(());
         }
         self.with(|world| {
+            world.check_writable(&self.path)?;
             let fails = world.change_fails(&self.path);
             let file = world.files.get_mut(&self.inode).expect("an open file is kept");
             file.write_back(file.cached.len(), || !fails || world.rng.bool());

@@ -17,6 +17,8 @@ pub(crate) struct Sim {
     pub(crate) layout: Layout,
     pub(crate) options: Options,
     racks: Arc<Racks>,
+    /// On the real disk, since sled knows no other. It comes after the racks, which close it.
+    indexes: Option<tempfile::TempDir>,
 }
 
 impl Sim {
@@ -28,7 +30,8 @@ impl Sim {
     pub(crate) fn with(seed: u64, layout: Layout, disk_bytes: u64) -> Self {
         let disk = SimDisk::new(seed, disk_bytes);
         let options = Options { stripe_bytes: 16 << 10, max_pending_stripes: 4, read_only: false };
-        let sim = Self { racks: open_racks(&disk, &layout), disk, layout, options };
+        let sim =
+            Self { racks: open_racks(&disk, &layout, None), disk, layout, options, indexes: None };
         for node in 0..sim.layout.nodes() {
             let relayer = &sim.racks.relayers()[sim.layout.rack_of(node)];
             relayer.adopt(node, node, &NodeState::default(), true).expect("an empty disk");
@@ -41,7 +44,28 @@ impl Sim {
     pub(crate) fn fork(&self) -> Self {
         let (disk, layout) = (self.disk.fork(), self.layout.clone());
         disk.kill();
-        Self { racks: open_racks(&disk, &layout), disk, layout, options: self.options }
+        let racks = open_racks(&disk, &layout, None);
+        Self { racks, disk, layout, options: self.options, indexes: None }
+    }
+
+    /// Gives the racks their indexes from the next start on. A fork has none.
+    pub(crate) fn use_indexes(&mut self) {
+        let dir = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+        for rack in 0..self.layout.racks() {
+            std::fs::create_dir(dir.path().join(rack.to_string())).unwrap();
+        }
+        self.indexes = Some(dir);
+    }
+
+    /// Makes a node's directory a copy of the one that `other` has.
+    pub(crate) fn copy_node_from(&self, other: &Self, node: usize) {
+        self.disk.copy_dir_from(&other.disk, &self.node_path(node));
+    }
+
+    /// Turns the disks of these nodes read-only, and all others writable.
+    pub(crate) fn set_read_only(&self, nodes: NodeSet) {
+        let paths = nodes.iter().map(|node| self.node_path(node)).collect();
+        self.disk.faults(|faults| faults.read_only = paths);
     }
 
     pub(crate) fn racks(&self) -> Arc<Racks> {
@@ -59,7 +83,7 @@ impl Sim {
     /// Kills the process: what was opened before is dead, and the page cache survives.
     pub(crate) fn restart(&mut self) {
         self.disk.kill();
-        self.racks = open_racks(&self.disk, &self.layout);
+        self.reopen();
     }
 
     /// Kills the process, and starts again with racks that refuse every change.
@@ -71,7 +95,12 @@ impl Sim {
     /// Cuts the power, which loses and tears what was not synced, and starts again.
     pub(crate) fn power_cut(&mut self) {
         self.disk.power_cycle();
-        self.racks = open_racks(&self.disk, &self.layout);
+        self.reopen();
+    }
+
+    fn reopen(&mut self) {
+        self.racks =
+            open_racks(&self.disk, &self.layout, self.indexes.as_ref().map(|dir| dir.path()));
     }
 
     pub(crate) fn node_path(&self, node: usize) -> PathBuf {
@@ -142,11 +171,18 @@ fn node_path(layout: &Layout, node: usize) -> PathBuf {
     Path::new(VOLUME_DIR).join(Label::node_name(layout, node))
 }
 
-fn open_racks(disk: &SimDisk, layout: &Layout) -> Arc<Racks> {
-    open_racks_as(disk, layout, |site| site)
+fn open_racks(disk: &SimDisk, layout: &Layout, indexes: Option<&Path>) -> Arc<Racks> {
+    open_racks_as(disk, layout, |site| RackSite {
+        index_dir: indexes.map(|dir| dir.join(site.rack.to_string())),
+        ..site
+    })
 }
 
-fn open_racks_as(disk: &SimDisk, layout: &Layout, adapt: fn(RackSite) -> RackSite) -> Arc<Racks> {
+fn open_racks_as(
+    disk: &SimDisk,
+    layout: &Layout,
+    adapt: impl Fn(RackSite) -> RackSite,
+) -> Arc<Racks> {
     let site = |rack| {
         let paths: Vec<PathBuf> =
             layout.rack_nodes(rack).iter().map(|node| node_path(layout, node)).collect();

@@ -36,6 +36,24 @@ pub(crate) struct Snapshot(BTreeMap<Ino, (Node, u32, u64)>);
 impl Snapshot {
     /// Reads the whole filesystem through its ordinary operations.
     pub fn of(fs: &Filesystem) -> Result<Snapshot> {
+        Self::read(fs, &mut |_, error| Err(error))
+    }
+
+    /// The same, with no bytes for the files that cannot be read, which it also gives.
+    pub fn of_readable(fs: &Filesystem) -> Result<(Snapshot, BTreeSet<Ino>)> {
+        let mut lost = BTreeSet::new();
+        let snapshot = Self::read(fs, &mut |ino, _| Ok(_ = lost.insert(ino)))?;
+        Ok((snapshot, lost))
+    }
+
+    /// With no bytes for these files.
+    pub fn without(mut self, lost: &BTreeSet<Ino>) -> Snapshot {
+        let nodes = self.0.iter_mut().filter(|(ino, _)| lost.contains(ino));
+        nodes.for_each(|(_, (node, ..))| node.bytes = Arc::default());
+        self
+    }
+
+    fn read(fs: &Filesystem, failed: &mut dyn FnMut(Ino, Error) -> Result<()>) -> Result<Snapshot> {
         let (mut nodes, mut pending) = (BTreeMap::new(), vec![(Ino::ROOT, Ino::ROOT)]);
         while let Some((ino, parent)) = pending.pop() {
             let stat = fs.stat(ino)?;
@@ -43,7 +61,10 @@ impl Snapshot {
                 stat.attributes;
             let mut node = Node { kind, permissions, uid, ..Node::default() };
             match kind {
-                Kind::File => node.bytes = Arc::new(fs.read(ino, 0, size as u32)?.into()),
+                Kind::File => match fs.read(ino, 0, size as u32) {
+                    Ok(bytes) => node.bytes = Arc::new(bytes.into()),
+                    Err(error) => failed(ino, error)?,
+                },
                 Kind::Symlink => node.bytes = Arc::new(fs.read_link(ino)?),
                 Kind::Directory => {
                     fs.list(ino, 0, |_, name, stat| {

@@ -52,6 +52,15 @@ pub(super) fn content(seed: u64, len: u64) -> Vec<u8> {
 }
 
 impl Operation {
+    /// Whether it needs a commit, where it succeeds.
+    pub fn is_change(&self) -> bool {
+        use Operation::*;
+        !matches!(
+            self,
+            Read { .. } | Seek { .. } | Hold { .. } | LetGo { .. } | Write { len: 0, .. }
+        )
+    }
+
     /// An operation on what `model` has, mostly on an inode of the kind that it is meant for.
     pub fn random(rng: &mut Rng, model: &Model) -> Operation {
         let mut pick = |kind| {

@@ -1,0 +1,161 @@
+//! Full volumes: they can always be emptied, and what is deleted can be written again.
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+
+use super::{Mount, Verdict};
+use crate::code::Layout;
+use crate::fs::testing::Operation;
+use crate::fs::{self, Filesystem, NewInode, Pace, Rename};
+use crate::meta::Ino;
+use crate::stripe;
+use crate::stripe::testing::Sim;
+
+/// A disk of this size has segments of the largest size, and the largest reserve.
+const LARGE_DISK_BYTES: u64 = 64 << 30;
+
+/// Lets other programs take all of the disks but the reserve and room for about `bytes` of files.
+pub(super) fn crowd(sim: &Sim, mount: &Mount, bytes: u64) {
+    // Each turn takes what the room would need if it had no parity, so none takes too much.
+    for _ in 0..200 {
+        let _ = mount.stripes.maintain();
+        let excess = mount.fs.capacity().available_bytes.saturating_sub(bytes);
+        if excess <= bytes / 16 + 4096 {
+            return;
+        }
+        let share = excess / sim.disk.disks_for(sim.layout.data());
+        sim.disk.faults(|faults| faults.foreign_bytes += share);
+    }
+}
+
+/// Whether the volume is too full for the operation. It never is for one that only takes away.
+pub(super) fn explains_refusal(operation: &Operation, fs: &Filesystem) -> bool {
+    let needed_bytes = match *operation {
+        Operation::Write { len, .. } => 2 * len,
+        Operation::Create { .. } | Operation::Link { .. } => 4096,
+        Operation::Copy { .. } | Operation::SetXattr { .. } => 4096,
+        _ => return false,
+    };
+    fs.capacity().available_bytes < needed_bytes
+}
+
+/// The files that a scenario has made, all of one size, by their names and with their seeds.
+struct Files {
+    len: usize,
+    kept: BTreeMap<u64, Ino>,
+    next: u64,
+}
+
+impl Files {
+    fn new(len: usize) -> Self {
+        Self { len, kept: BTreeMap::new(), next: 0 }
+    }
+
+    fn contents(&self, number: u64) -> Vec<u8> {
+        let mut bytes = vec![0; self.len];
+        Rng::with_seed(number).fill(&mut bytes);
+        bytes
+    }
+
+    /// Adds files until the volume is full, and returns how many.
+    fn fill(&mut self, fs: &Filesystem) -> Verdict<usize> {
+        let before = self.kept.len();
+        loop {
+            let (number, name) = (self.next, self.next.to_string());
+            self.next += 1;
+            let written =
+                fs.create((Ino::ROOT, name.as_bytes()), &NewInode::default()).and_then(|ino| {
+                    fs.write(ino, 0, &self.contents(number), Default::default()).map(|()| ino)
+                });
+            match written {
+                Ok(ino) => self.kept.insert(number, ino),
+                Err(fs::Error::Stripe(stripe::Error::NoSpace)) => break,
+                Err(error) => return Err(format!("filling: {error}")),
+            };
+        }
+        fs.commit().map_err(|error| format!("committing: {error}"))?;
+        Ok(self.kept.len() - before)
+    }
+
+    /// Deletes `count` files at random. At least three quarters as many must fit again.
+    fn replace(&mut self, fs: &Filesystem, rng: &mut Rng, count: usize) -> Verdict {
+        for number in rng.choose_multiple(self.kept.keys().copied(), count) {
+            self.kept.remove(&number);
+            let deleted = fs.unlink((Ino::ROOT, number.to_string().as_bytes()));
+            deleted.map_err(|error| format!("it cannot be emptied: {error}"))?;
+        }
+        fs.commit().map_err(|error| format!("it cannot be emptied: {error}"))?;
+        match self.fill(fs)? {
+            added if 4 * added >= 3 * count => Ok(()),
+            added => Err(format!("it cannot be refilled: {added} files fit in place of {count}")),
+        }
+    }
+
+    fn verify(&self, fs: &Filesystem) -> Verdict {
+        let is_right = |(&number, &ino): (&u64, &Ino)| {
+            fs.read(ino, 0, u32::MAX).is_ok_and(|bytes| bytes == self.contents(number))
+        };
+        self.kept.iter().all(is_right).then_some(()).ok_or("a file is wrong".into())
+    }
+}
+
+/// Logs `rounds` renames, which a full volume allows, with no background work between them.
+fn churn(fs: &Filesystem, files: &Files, rounds: usize) -> Verdict {
+    let Some(name) = files.kept.keys().next().map(u64::to_string) else { return Ok(()) };
+    let (short, long) = ((Ino::ROOT, name.as_bytes()), (Ino::ROOT, &[b'x'; 255][..]));
+    let rename = |round| {
+        fs.rename(short, long, Rename::NoReplace)?;
+        fs.rename(long, short, Rename::NoReplace)?;
+        if round % 64 == 0 { fs.commit() } else { Ok(()) }
+    };
+    (0..rounds).try_for_each(rename).map_err(|error| format!("renaming: {error}"))
+}
+
+/// With the simulation's small stripes, on a volume that has lived.
+pub(super) fn empty_and_refill(sim: &mut Sim, rng: &mut Rng) -> Verdict {
+    let mut mount = Mount::open(sim).map_err(|error| error.to_string())?;
+    crowd(sim, &mount, 1 << 20);
+    let mut files = Files::new(rng.usize(4_000..30_000));
+    files.fill(&mount.fs)?;
+    churn(&mount.fs, &files, rng.usize(..100))?;
+    if rng.bool() {
+        drop(mount);
+        sim.power_cut();
+        mount = Mount::open(sim).map_err(|error| error.to_string())?;
+    }
+    for count in [files.kept.len() / 3, files.kept.len()] {
+        files.replace(&mount.fs, rng, count.min(files.kept.len()))?;
+    }
+    files.verify(&mount.fs)
+}
+
+/// With the real sizes of stripes, segments and limits, on three large disks.
+pub(super) fn at_full_size(seed: u64) -> Verdict {
+    let mut rng = Rng::with_seed(seed);
+    let mut sim = Sim::with(seed, Layout::new(3, 1, 2, None).unwrap(), LARGE_DISK_BYTES);
+    sim.disk.separate_disks();
+    let open = |sim: &Sim| {
+        let opened = Mount::with(sim, stripe::Options::default(), fs::Options::default());
+        opened.map_err(|error| error.to_string())
+    };
+    let mount = open(&sim)?;
+    crowd(&sim, &mount, 140 << 20);
+    let mut files = Files::new([16 << 10, 4 << 10, 64 << 10][(seed / 1000 % 3) as usize]);
+    let count = files.fill(&mount.fs)?;
+    files.replace(&mount.fs, &mut rng, count / 100)?;
+    // A power cut in the middle of giving space back.
+    let name = files.kept.pop_first().map(|(number, _)| number.to_string()).unwrap_or_default();
+    mount.fs.unlink((Ino::ROOT, name.as_bytes())).map_err(|error| error.to_string())?;
+    mount.fs.commit().map_err(|error| error.to_string())?;
+    sim.disk.faults(|faults| faults.changes_until_cut = Some(rng.u64(1..100)));
+    let _ = mount.fs.reclaim_step(Pace::Urgent).map(|_| mount.idle());
+    drop(mount);
+    sim.power_cut();
+
+    let mount = open(&sim)?;
+    // More log than the whole reserve could hold.
+    churn(&mount.fs, &files, 700_000)?;
+    files.verify(&mount.fs)?;
+    files.replace(&mount.fs, &mut rng, files.kept.len())
+}
