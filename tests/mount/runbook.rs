@@ -60,6 +60,30 @@ fn a_backup_is_restored_to_disks_of_their_own() {
 }
 
 #[test]
+fn a_disk_that_is_newer_than_the_backup_is_refused_and_left_as_it_is() {
+    const NODE: &str = "vol/rack-1/node-2";
+    for (remedy, afterwards) in [(0, NODE), (1, "newer")] {
+        let rig = Rig::empty();
+        let expected = back_up_and_go_on(&rig);
+        rig.rename("vol", "vol.old");
+        rig.copy("backup", "vol");
+        rig.remove(NODE);
+        rig.rename("vol.old/rack-1/node-2", NODE);
+        let newer = listing(&rig.path(NODE));
+
+        let status = rig.run("status vol", 3);
+        let is_named = |line: &str| line.contains("rack-1/node-2") && line.contains("history");
+        assert!(status.lines().any(is_named), "{status}");
+        rig.run("repair vol", 3);
+        assert_holds(&rig, &expected);
+        follow(&rig, "A disk is newer than the backup", remedy);
+        rig.run("status vol", 0);
+        assert_holds(&rig, &expected);
+        assert_same(&listing(&rig.path(afterwards)), &newer);
+    }
+}
+
+#[test]
 fn a_damaged_volume_is_salvaged_into_a_new_one() {
     let (rig, expected) = volume_with_a_lost_commit(|_| ());
     follow(&rig, "Salvage a volume", 0);
