@@ -84,7 +84,7 @@ impl Node {
 
         let mut copied = BTreeSet::new();
         for record in &records {
-            if copied.contains(&record.stripe) || self.has_good_copy_outside(id, record) {
+            if copied.contains(&record.stripe) || self.is_superseded(id, record) {
                 continue;
             }
             match self.verify_record(id, record) {
@@ -110,9 +110,12 @@ impl Node {
         place.is_some_and(|(now, held)| now == id && held.offset == record.offset)
     }
 
-    fn has_good_copy_outside(&self, id: SegmentId, record: &Record) -> bool {
+    /// Whether the node relies on another, good record of the stripe. If that is in this segment
+    /// too, it is copied in its turn.
+    fn is_superseded(&self, id: SegmentId, record: &Record) -> bool {
         let place = self.catalog.read().get(record.stripe);
-        place.is_some_and(|(other, copy)| other != id && self.verify_record(other, &copy).is_ok())
+        let other = place.filter(|(at, copy)| (*at, copy.offset) != (id, record.offset));
+        other.is_some_and(|(at, copy)| self.verify_record(at, &copy).is_ok())
     }
 }
 
