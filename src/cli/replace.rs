@@ -51,11 +51,16 @@ pub(super) fn run(args: Args) -> Result<Exit> {
     }
     if let Some(path) = &new_path {
         prepare(&volume, node, slot, path)?;
+        let vetted = racks.vet_outsider(node, volume.look_at(slot, &resolve(path))?);
+        vetted.map_err(|error| Error::failed(format!("{error}; name an empty directory")))?;
         volume.set_node_path(slot, path)?;
     }
     racks.relayers()[rack].adopt(slot, node, &census.seed(), true)?;
 
     let view = racks.refresh();
+    if let Some(SlotState::Refused(error)) = view.slot(slot).map(|at| &at.state) {
+        return Err(Error::failed(format!("{error}; move it away, or name a new directory")));
+    }
     warn_of_shared_disk(&volume, &view, slot);
     let place = view.slot(slot).map_or("its path", |slot| &slot.path);
     let next = if connection.has_repairer() {

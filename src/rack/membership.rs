@@ -82,8 +82,34 @@ impl Membership {
         homes.into_iter().filter_map(refusal).collect()
     }
 
+    /// Fails if the `node` that `outsider` holds has another history than the view's other nodes.
+    pub(super) fn vet_outsider(
+        &self,
+        layout: &Layout,
+        view: &View,
+        (relayers, pool): (&[Arc<dyn Relayer>], Pool),
+        (node, outsider): (usize, Arc<dyn Relayer>),
+    ) -> Result<()> {
+        let survey = outsider.survey()?;
+        let holds_it = |state: &SlotState| matches!(state, SlotState::Holds(it) if it.node == node);
+        let Some(slot) = survey.slots.iter().find(|slot| holds_it(&slot.state)) else {
+            return Ok(());
+        };
+        let homes = view.homes.iter().flatten();
+        let mut nodes: BTreeMap<_, _> =
+            homes.map(|home| (home.report.node, relayers[home.rack].clone())).collect();
+        nodes.insert(node, outsider);
+        let mut silent = BTreeMap::new();
+        let mut forks = self.examine(layout, view, nodes, pool, &mut silent);
+        // Taking it in must not turn the others out, either.
+        match forks.remove(&node).or(forks.pop_first().map(|_| Fork::Diverged)) {
+            Some(fork) => Err(fork.error(&slot.path)),
+            None => silent.remove(&node).map_or(Ok(()), Err),
+        }
+    }
+
     /// Which of `nodes` have another history than the rest. Those that give no answer go in `silent`.
-    pub(super) fn examine(
+    fn examine(
         &self,
         layout: &Layout,
         view: &View,

@@ -93,6 +93,12 @@ impl Racks {
         self.membership.lock().anchor(anchor, is_writer);
     }
 
+    /// Fails if `relayer`, which is none of the volume's, has a `node` of another history.
+    pub(crate) fn vet_outsider(&self, node: usize, relayer: Arc<dyn Relayer>) -> Result<()> {
+        let (membership, racks) = (self.membership.lock(), (&*self.relayers, self.pool));
+        membership.vet_outsider(self.layout(), &self.view(), racks, (node, relayer))
+    }
+
     /// Uses even the nodes that are ahead of all the others. Only for a reader that changes nothing.
     pub(crate) fn include_newer_nodes(&self) {
         self.membership.lock().include_newer();

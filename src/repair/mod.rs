@@ -4,6 +4,7 @@
 //! that could be lost, and doing anything twice is harmless. With fewer than k nodes there is no
 //! census, and so no action. On [`Pool::Inline`] a pass starts no thread and never sleeps.
 
+mod agreement;
 mod census;
 mod health;
 mod metrics;

@@ -1,14 +1,15 @@
 //! The scrub: reading every block back from its disk, to find the damage that no read has met.
 //!
 //! It goes through each node's blocks in the order of their ids, up to the tip at its start, and
-//! notes its position every second. It changes nothing itself: a corrupt block leaves its node's
-//! inventory, and the next census finds it missing.
+//! notes its position every second. A corrupt block leaves its node's inventory, and the next census
+//! finds it missing.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
+use super::agreement::Manifests;
 use super::census::Inventories;
 use super::monitor::STALE_AFTER_SECONDS;
 use super::pace::{Pace, Urgency};
@@ -61,6 +62,7 @@ pub(super) struct Scrub {
     record: ScrubRecord,
     /// As they were when this process took up the scrub. They only measure its progress.
     inventories: Inventories,
+    manifests: Manifests,
     pace: Pace,
     problems: Vec<String>,
 }
@@ -157,6 +159,7 @@ impl Repairer {
         Scrub {
             record: ScrubRecord { is_open: true, ..record },
             inventories,
+            manifests: Manifests::default(),
             pace,
             problems: vec![],
         }
@@ -221,6 +224,18 @@ impl Repairer {
                 }
             }
         }
+        // The nodes that are out are not waited for, so that what is held back stays small.
+        let positions = nodes.iter().filter_map(|node| scrub.record.positions.get(&node));
+        let passed = StripeId(positions.min().copied().unwrap_or(u64::MAX));
+        for (stripe, sides) in scrub.manifests.take_disputes(passed) {
+            match self.resolve_dispute(stripe, &sides) {
+                Ok(done) => {
+                    scrub.record.corrupt_blocks += done.corrupt_blocks;
+                    work += done;
+                }
+                Err(problem) => scrub.problems.push(problem),
+            }
+        }
         scrub.measure();
         let yielding = self.has_company().then_some(Urgency::Normal);
         scrub.pace.charge((began, took), work.checked_bytes, yielding);
@@ -233,6 +248,7 @@ impl Repairer {
 
 impl Scrub {
     fn advance(&mut self, node: usize, checked: &Checked) -> Work {
+        self.manifests.add(node, checked);
         let record = &mut self.record;
         let ahead = record.positions[&node].saturating_add(1)..record.until;
         match checked.resume_after.filter(|after| ahead.contains(&after.0)) {

@@ -93,6 +93,13 @@ impl Manifest {
         Ok(Self { id, len, block_len, commit, hashes })
     }
 
+    /// The start of the BLAKE3 of its bytes.
+    pub(crate) fn digest(&self) -> u64 {
+        let mut digest = [0; 8];
+        blake3::Hasher::new().update(&self.encode()).finalize_xof().fill(&mut digest);
+        u64::from_le_bytes(digest)
+    }
+
     /// Whether a stripe of this layout can have this manifest.
     pub(crate) fn fits(&self, layout: &Layout) -> bool {
         self.hashes.len() == layout.nodes()

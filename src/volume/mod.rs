@@ -34,6 +34,7 @@ pub(crate) use self::repair_config::Limit;
 pub(crate) use self::tenancy::{Ending, Tenancy, Watch};
 pub(crate) use self::units::{Duration, Size};
 use crate::code::Layout;
+use crate::rack::{LocalRack, Pool, Relayer};
 use crate::store::{self, Label, OsDisk, RackSite};
 
 #[derive(Clone)]
@@ -139,6 +140,16 @@ impl Volume {
             node_paths: Box::new(node_paths),
         };
         if self.is_frozen { site.frozen() } else { site }
+    }
+
+    /// A rack that has the directory `path` in this slot and nothing else, and changes nothing.
+    pub(crate) fn look_at(&self, slot: usize, path: &Path) -> Result<Arc<dyn Relayer>> {
+        let rack = self.layout().rack_of(slot);
+        let place = |at| if at == slot { path.to_owned() } else { path.join("no such slot") };
+        let paths: Vec<PathBuf> = self.layout().rack_nodes(rack).iter().map(place).collect();
+        let site = RackSite { node_paths: Box::new(move || Ok(paths.clone())), ..self.site(rack) };
+        let peers = Arc::new(|_| Err(store::Error::refused("the rack has no peers")));
+        Ok(Arc::new(LocalRack::open(site.frozen(), peers, Pool::Inline)?))
     }
 
     fn sites(&self) -> Vec<RackSite> {

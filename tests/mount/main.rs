@@ -8,6 +8,7 @@ mod crash;
 mod damaged_blocks;
 mod damaged_nodes;
 mod fixtures;
+mod histories;
 mod layouts;
 mod losses;
 mod posix;

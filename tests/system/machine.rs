@@ -37,3 +37,8 @@ fn nothing_is_written_under_a_node_whose_disk_is_unmounted() {
 fn a_disk_with_read_errors_is_read_around_and_healed() {
     run("read_errors");
 }
+
+#[test]
+fn changes_are_refused_while_too_many_disks_are_read_only() {
+    run("read_only_disks");
+}

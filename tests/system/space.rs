@@ -6,6 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags};
 
@@ -132,5 +133,48 @@ fn a_full_volume_refuses_writes_and_still_reads_deletes_compacts_and_repairs() {
     assert!(again.len() > deleted.len() * 8 / 10, "{} in place of {}", again.len(), deleted.len());
     for (path, bytes) in kept.into_iter().map(|(_, file)| file).chain(&again) {
         assert!(fs::read(path).unwrap() == *bytes);
+    }
+}
+
+#[test]
+fn a_scattered_hundredth_of_a_full_volume_can_be_written_again_round_after_round() {
+    const PIECE_BYTES: u64 = 16 << 10;
+    let disk = Tmpfs::new(512 * MIB);
+    let rig = Rig::empty_in(disk.0.path());
+    rig.run("mount vol mnt -o nowriteback", 0);
+    let file = File::create_new(rig.path("mnt/image")).unwrap();
+    let (mut pieces, mut end, mut rng) = (Vec::new(), 0, fastrand::Rng::with_seed(1));
+    let mut fill = |pieces: &mut Vec<u64>| loop {
+        match file.write_all_at(&common::bytes(end, PIECE_BYTES as usize), end) {
+            Ok(()) => pieces.push(end),
+            Err(error) => break assert_eq!(Errno::from_io_error(&error), Some(Errno::NOSPC)),
+        }
+        end += PIECE_BYTES;
+    };
+    fill(&mut pieces);
+    for round in 0..4 {
+        let count = pieces.len() / 100;
+        for _ in 0..count {
+            let at = pieces.swap_remove(rng.usize(..pieces.len()));
+            let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+            rustix::fs::fallocate(&file, punch, at, PIECE_BYTES).unwrap();
+        }
+        file.sync_all().unwrap();
+        // In turn the background work alone makes the room, and the writes themselves.
+        if round % 2 == 0 {
+            let wanted = count as u64 * PIECE_BYTES * 3 / 4;
+            common::wait_for("df to show the room", || df(&rig.path("mnt")).1 >= wanted);
+        }
+        let before = pieces.len();
+        fill(&mut pieces);
+        let added = pieces.len() - before;
+        assert!(4 * added >= 3 * count, "round {round}: {added} pieces in place of {count}");
+    }
+    drop(file);
+    rig.mount_afresh();
+    let (file, mut piece) = (File::open(rig.path("mnt/image")).unwrap(), [0; PIECE_BYTES as usize]);
+    for at in pieces {
+        file.read_exact_at(&mut piece, at).unwrap();
+        assert!(piece[..] == common::bytes(at, piece.len()));
     }
 }

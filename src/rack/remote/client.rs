@@ -256,7 +256,9 @@ impl Relayer for RemoteRack {
         let reply = self.call(BATCH, async |rack| rack.verify(request).await)?;
         let advances = reply.resume_after.is_none_or(|resume| resume > after.0);
         require(advances, "a scrub step went backwards")?;
+        let digests = counted(reply.manifest_digests, reply.good.len())?;
         Ok(Checked {
+            manifests: reply.good.into_iter().map(StripeId).zip(digests).collect(),
             bytes: reply.bytes,
             corrupt: reply.corrupt.into_iter().map(StripeId).collect(),
             resume_after: reply.resume_after.map(StripeId),

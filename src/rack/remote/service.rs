@@ -195,7 +195,11 @@ impl proto::relayer_server::Relayer for Service {
             let node = wire::node(layout, request.node)?;
             let budget_bytes = request.budget_bytes.min(limits::MAX_VERIFY_BYTES);
             let checked = relayer.verify(node, StripeId(request.after), budget_bytes)?;
+            let manifests = checked.manifests.iter().map(|&(stripe, digest)| (stripe.0, digest));
+            let (good, manifest_digests) = manifests.unzip();
             Ok(proto::VerifyReply {
+                good,
+                manifest_digests,
                 bytes: checked.bytes,
                 corrupt: checked.corrupt.iter().map(|stripe| stripe.0).collect(),
                 resume_after: checked.resume_after.map(|stripe| stripe.0),

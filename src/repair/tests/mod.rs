@@ -3,6 +3,7 @@
 mod census;
 mod damage;
 mod disks;
+mod histories;
 mod order;
 mod watch;
 

@@ -43,6 +43,8 @@ pub(crate) struct Checked {
     /// Block bytes that were read.
     pub(crate) bytes: u64,
     pub(crate) corrupt: Vec<StripeId>,
+    /// A digest of each good block's manifest, to compare with the other nodes'.
+    pub(crate) manifests: Vec<(StripeId, u64)>,
     /// Where to go on, or `None` after the node's last block.
     pub(crate) resume_after: Option<StripeId>,
 }
@@ -166,7 +168,8 @@ impl Node {
                 {
                     checked.corrupt.push(record.stripe);
                 }
-                _ => {}
+                Err(_) => {}
+                Ok(block) => checked.manifests.push((record.stripe, block.manifest.digest())),
             }
             checked.bytes += self.label.layout.block_len(record.stripe_len as usize) as u64;
             spent += u64::from(record.len);
