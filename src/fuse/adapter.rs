@@ -74,7 +74,7 @@ fn reply_xattr(reply: ReplyXattr, room: u32, bytes: &[u8]) {
 
 impl Adapter {
     pub fn new(fs: Arc<fs::Filesystem>, options: &MountOptions) -> std::io::Result<Adapter> {
-        let writeback = Arc::new(Writeback::default());
+        let writeback = Writeback::start()?;
         let waiting = Waiting::start(&fs, &writeback)?;
         Ok(Adapter { fs, options: options.clone(), writeback, linger: Arc::default(), waiting })
     }
@@ -104,29 +104,36 @@ impl Adapter {
         if self.writeback.has_failure(ino) { &Duration::ZERO } else { &TTL }
     }
 
+    fn attr(&self, stat: &fs::Stat) -> FileAttr {
+        let attr = file_attr(stat);
+        FileAttr { blocks: self.writeback.blocks_to_report(stat.ino, attr.blocks), ..attr }
+    }
+
     fn reply_entry(&self, reply: ReplyEntry, ino: fs::Result<Ino>) {
         answer!(self, reply, ino.and_then(|ino| self.fs.hold(ino)), stat => {
-            reply.entry_with_ttls(self.attr_ttl(stat.ino), self.entry_ttl(), &file_attr(&stat), GENERATION)
+            reply.entry_with_ttls(self.attr_ttl(stat.ino), self.entry_ttl(), &self.attr(&stat), GENERATION)
         });
     }
 
     fn reply_created(&self, reply: ReplyCreate, ino: fs::Result<Ino>, flags: i32) {
         answer!(self, reply, ino.and_then(|ino| self.fs.hold(ino)), stat => {
             let handle = self.writeback.opened(stat.ino, flags);
-            reply.created(self.entry_ttl(), &file_attr(&stat), GENERATION, handle, FopenFlags::FOPEN_KEEP_CACHE)
+            let attr = FileAttr { blocks: u64::from(handle == WRITER), ..file_attr(&stat) };
+            reply.created(self.entry_ttl(), &attr, GENERATION, handle, FopenFlags::FOPEN_KEEP_CACHE)
         });
     }
 }
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        // Not FUSE_ASYNC_DIO: with it, pages that are read during a direct write stay cached, and a
+        // later write to one of them brings the old bytes back.
         let mut wanted = InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
-            | InitFlags::FUSE_CACHE_SYMLINKS
-            | InitFlags::FUSE_ASYNC_DIO;
+            | InitFlags::FUSE_CACHE_SYMLINKS;
         wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.options.writeback);
         // Neither can fail: the flags are among those on offer, and the count is not zero.
         let _ = config.add_capabilities(wanted & config.capabilities());
@@ -159,7 +166,7 @@ impl Filesystem for Adapter {
         {
             return reply.error(failure);
         }
-        answer!(self, reply, self.fs.stat(ino), stat => reply.attr(self.attr_ttl(ino), &file_attr(&stat)));
+        answer!(self, reply, self.fs.stat(ino), stat => reply.attr(self.attr_ttl(ino), &self.attr(&stat)));
     }
 
     fn statx(
@@ -172,7 +179,7 @@ impl Filesystem for Adapter {
         reply: ReplyStatx,
     ) {
         answer!(self, reply, self.fs.stat(Ino(ino.0)), stat => {
-            let attr = file_attr(&stat);
+            let attr = self.attr(&stat);
             reply.statx(self.attr_ttl(stat.ino), &StatxAttr { btime: Some(attr.crtime), ..attr.into() })
         });
     }
@@ -211,7 +218,7 @@ impl Filesystem for Adapter {
             drop_privileges: kill_suid_gid || sets_nothing,
         };
         answer!(self, reply, self.fs.set_attributes(Ino(ino.0), &set), stat => {
-            reply.attr(self.attr_ttl(stat.ino), &file_attr(&stat))
+            reply.attr(self.attr_ttl(stat.ino), &self.attr(&stat))
         });
     }
 
@@ -334,7 +341,11 @@ impl Filesystem for Adapter {
         let allowed =
             if flags.0 & libc::O_ACCMODE == libc::O_RDONLY { Ok(()) } else { self.fs.writable() };
         answer!(self, reply, allowed, () => {
-            reply.opened(self.writeback.opened(Ino(ino.0), flags.0), FopenFlags::FOPEN_KEEP_CACHE)
+            let (ino, handle) = (Ino(ino.0), self.writeback.opened(Ino(ino.0), flags.0));
+            if handle == WRITER && self.fs.stat(ino).is_ok_and(|stat| stat.mapped_bytes == 0) {
+                self.writeback.forget_attributes(ino);
+            }
+            reply.opened(handle, FopenFlags::FOPEN_KEEP_CACHE)
         });
     }
 
@@ -407,7 +418,8 @@ impl Filesystem for Adapter {
         self.linger.after_reply();
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.writeback.refresh_blocks(Ino(ino.0));
         self.waiting.commit(reply);
     }
 
@@ -442,7 +454,7 @@ impl Filesystem for Adapter {
         self.accessed(ino, true);
         let mut given = Vec::new();
         let listed = self.fs.list(Ino(ino.0), cookie, |next, name, stat| {
-            let (attr, ttl) = (file_attr(stat), self.attr_ttl(stat.ino));
+            let (attr, ttl) = (self.attr(stat), self.attr_ttl(stat.ino));
             let fits = !reply.add(attr.ino, next, OsStr::from_bytes(name), ttl, &attr, GENERATION);
             given.extend((fits && !matches!(name, b"." | b"..")).then_some(stat.ino));
             fits

@@ -1,13 +1,16 @@
-//! Closes two gaps that the kernel's writeback cache opens, by knowing who has a file open to write.
+//! Closes the gaps that the kernel's writeback cache opens, by knowing who has a file open to write.
 //!
 //! - The kernel asks for `SEEK_DATA` and `SEEK_HOLE` without first sending its dirty pages, and a
 //!   copy that believed the answer would skip them.
 //! - A cached write that fails is reported only by `fsync` and `close`, so a program that does
 //!   neither would write into a full volume for ever. But before a write the kernel refreshes
 //!   attributes that are stale, and an error there is returned from `write`.
+//! - The kernel reports our `st_blocks` beside its own size, and does not ask again after writeback.
+//!   `tar --sparse` takes a file with no blocks for one hole, and archives zeros.
 
 use std::collections::HashMap;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use fuser::{Errno, FileHandle, INodeNo, Notifier};
 use parking_lot::Mutex;
@@ -17,12 +20,21 @@ use crate::meta::Ino;
 /// A handle says only whether its file was opened for writing.
 const READER: FileHandle = FileHandle(0);
 pub(super) const WRITER: FileHandle = FileHandle(1);
+/// How long the `st_blocks` of an open file may lag behind its writeback.
+const REFRESH_EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 struct Writers {
     handles: u64,
     /// The error of a cached write that no program has been told of.
     failure: Option<Errno>,
+    /// Cached writes have arrived since the kernel was last told to ask for `st_blocks`.
+    has_new_blocks: bool,
+    /// The kernel has been given `st_blocks` since the open.
+    has_reported: bool,
+    /// Such a count was raised to 1, or overtaken by a write. A later report may not have mended
+    /// that, since the kernel ignores the reply when it sends its cached times.
+    has_misreported: bool,
 }
 
 #[derive(Default)]
@@ -32,6 +44,18 @@ pub(super) struct Writeback {
 }
 
 impl Writeback {
+    /// Starts a thread, which ends after the last reference has gone.
+    pub fn start() -> std::io::Result<Arc<Self>> {
+        let writeback = Arc::new(Self::default());
+        let weak = Arc::downgrade(&writeback);
+        std::thread::Builder::new().name("blocks".into()).spawn(move || {
+            while weak.upgrade().map(|writeback| writeback.refresh_all_blocks()).is_some() {
+                std::thread::sleep(REFRESH_EVERY);
+            }
+        })?;
+        Ok(writeback)
+    }
+
     pub fn connect(&self, kernel: Notifier) {
         self.kernel.get_or_init(|| kernel);
     }
@@ -48,9 +72,46 @@ impl Writeback {
         let mut files = self.files.lock();
         match files.get_mut(&ino).filter(|_| handle == WRITER) {
             Some(writers) if writers.handles > 1 => writers.handles -= 1,
-            Some(_) => drop(files.remove(&ino)),
+            Some(writers) => {
+                // Otherwise `close` has made the kernel drop the count, and nobody has asked since.
+                let is_wrong = writers.has_misreported;
+                files.remove(&ino);
+                drop(files);
+                if is_wrong {
+                    self.forget_attributes(ino);
+                }
+            }
             None => {}
         }
+    }
+
+    /// A file that is open to write may have data in the kernel alone, so it never has 0 blocks.
+    pub fn blocks_to_report(&self, ino: Ino, blocks: u64) -> u64 {
+        let mut files = self.files.lock();
+        let Some(writers) = files.get_mut(&ino) else { return blocks };
+        writers.has_reported = true;
+        writers.has_misreported |= blocks == 0;
+        blocks.max(1)
+    }
+
+    /// Makes the kernel ask for a file's `st_blocks` again, if writeback may have changed it.
+    pub fn refresh_blocks(&self, ino: Ino) {
+        let take = |writers: &mut Writers| std::mem::take(&mut writers.has_new_blocks);
+        if self.files.lock().get_mut(&ino).is_some_and(take) {
+            self.forget_attributes(ino);
+        }
+    }
+
+    fn refresh_all_blocks(&self) {
+        let files = self.files.lock();
+        let stale: Vec<Ino> =
+            files.iter().filter(|(_, writers)| writers.has_new_blocks).map(|it| *it.0).collect();
+        drop(files);
+        stale.into_iter().for_each(|ino| self.refresh_blocks(ino));
+    }
+
+    pub fn forget_attributes(&self, ino: Ino) {
+        self.invalidate(ino, -1);
     }
 
     /// Makes the kernel send a file's dirty pages, and waits for that. The threads that answer
@@ -64,9 +125,12 @@ impl Writeback {
 
     /// Records how a cached write ended. A failure makes the kernel ask before the next `write`.
     pub fn written(&self, ino: Ino, failure: Option<Errno>) {
-        self.replace_failure(ino, failure);
+        if let Some(writers) = self.files.lock().get_mut(&ino) {
+            (writers.failure, writers.has_new_blocks) = (failure, true);
+            writers.has_misreported |= writers.has_reported;
+        }
         if failure.is_some() {
-            self.invalidate(ino, -1);
+            self.forget_attributes(ino);
         }
     }
 
@@ -75,11 +139,7 @@ impl Writeback {
     }
 
     pub fn take_failure(&self, ino: Ino) -> Option<Errno> {
-        self.replace_failure(ino, None)
-    }
-
-    fn replace_failure(&self, ino: Ino, failure: Option<Errno>) -> Option<Errno> {
-        std::mem::replace(&mut self.files.lock().get_mut(&ino)?.failure, failure)
+        self.files.lock().get_mut(&ino)?.failure.take()
     }
 
     /// Drops the kernel's attributes of a file, and its pages from `offset` unless that is negative.
