@@ -45,13 +45,14 @@ pub(crate) trait Disk: Send + Sync {
 /// unmounted nothing can land in the directory underneath.
 pub(crate) trait Dir: Send + Sync {
     fn path(&self) -> &Path;
-    /// Whether the path still leads to this directory.
+    /// Whether the path still leads to this directory, and no other host has taken it over.
     fn is_in_place(&self) -> bool;
     /// Whether it refuses every change for as long as it is open.
     fn is_frozen(&self) -> bool {
         false
     }
-    /// Keeps other processes out for as long as this is open; false if one is in.
+    /// Keeps other processes out for as long as this is open; false if one is in. One on another
+    /// host is an error of the kind `ResourceBusy`.
     fn try_lock(&self) -> io::Result<bool>;
     /// Whether the filesystem refuses all changes to the file `name`. Asking changes nothing.
     fn is_read_only(&self, _name: &str) -> bool {
@@ -72,6 +73,12 @@ pub(crate) trait File: Send + Sync {
     fn stat(&self) -> io::Result<FileStat>;
     /// Exactly `len` bytes, or an error.
     fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes>;
+    /// The same, but from the disk itself, whatever is cached.
+    fn read_uncached(&self, offset: u64, len: usize) -> io::Result<Bytes> {
+        // A range would not do: the kernel keeps pages and large folios that reach outside it.
+        self.drop_cache(0, 0);
+        self.read_at(offset, len)
+    }
     fn write_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
     /// Forgets the cached copy of a range (`len` 0: to the end), so that reads reach the disk.

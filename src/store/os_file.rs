@@ -36,8 +36,8 @@ impl OsFile {
         Self { file, direct: OnceLock::new(), bulk_end: AtomicU64::new(0) }
     }
 
-    /// `None` after any failure. The read through the cache then gives the bytes, or the error.
-    fn read_direct(&self, offset: u64, len: usize) -> Option<Bytes> {
+    /// `None` if the filesystem cannot do it, or gives too few bytes.
+    fn read_direct(&self, offset: u64, len: usize) -> Option<io::Result<Bytes>> {
         let reopen = || {
             let path = format!("/proc/self/fd/{}", self.file.as_raw_fd());
             let flags = rustix::fs::fcntl_getfl(&self.file).ok()?.bits() as i32 & libc::O_NOATIME;
@@ -50,10 +50,15 @@ impl OsFile {
         let padding = bytes.as_ptr().addr().wrapping_neg() % ALIGN_BYTES;
         bytes.resize(padding, 0);
         let room = &mut bytes.spare_capacity_mut()[..aligned_len];
-        let read = rustix::io::pread(file, room, offset - lead as u64).ok()?.0.len();
+        let read = match rustix::io::pread(file, room, offset - lead as u64) {
+            Ok((filled, _)) => filled.len(),
+            Err(Errno::INVAL | Errno::OPNOTSUPP | Errno::INTR) => return None,
+            Err(cause) => return Some(Err(cause.into())),
+        };
         // SAFETY: the kernel has filled that many bytes of the capacity after the padding.
         unsafe { bytes.set_len(padding + read) };
-        (read >= lead + len).then(|| Bytes::from(bytes).slice(padding + lead..padding + lead + len))
+        let start = padding + lead;
+        (read >= lead + len).then(|| Ok(Bytes::from(bytes).slice(start..start + len)))
     }
 
     fn read_cached(&self, offset: u64, len: usize) -> io::Result<Bytes> {
@@ -78,7 +83,15 @@ impl File for OsFile {
 
     fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes> {
         let direct = (len >= BULK_BYTES).then(|| self.read_direct(offset, len)).flatten();
-        direct.map_or_else(|| self.read_cached(offset, len), Ok)
+        // After a failure, the cache may still have the bytes.
+        direct.and_then(Result::ok).map_or_else(|| self.read_cached(offset, len), Ok)
+    }
+
+    fn read_uncached(&self, offset: u64, len: usize) -> io::Result<Bytes> {
+        self.read_direct(offset, len).unwrap_or_else(|| {
+            self.drop_cache(0, 0);
+            self.read_cached(offset, len)
+        })
     }
 
     fn write_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
@@ -140,6 +153,8 @@ mod tests {
                 for len in [BULK_BYTES - 1, BULK_BYTES, BULK_BYTES + 1, bytes.len() - offset] {
                     assert!(file.read_at(offset as u64, len).unwrap() == bytes[offset..][..len]);
                 }
+                assert!(file.read_uncached(offset as u64, 9).unwrap() == bytes[offset..][..9]);
+                assert!(file.read_uncached(offset as u64, bytes.len() - offset + 1).is_err());
                 let past = file.read_at(offset as u64, bytes.len() - offset + 1).unwrap_err();
                 assert_eq!(past.kind(), io::ErrorKind::UnexpectedEof);
             }

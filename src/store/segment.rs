@@ -133,14 +133,34 @@ impl Stamp {
 
     /// Reads the head of the record at `offset`, which must end by `limit`.
     pub(super) fn read_head(&self, file: &dyn File, offset: u64, limit: u64) -> Result<Head> {
-        let room = limit.saturating_sub(offset);
-        let mut bytes = read(file, offset, room.min(HEAD_GUESS_BYTES) as usize)?;
+        self.parse_head(offset, limit.saturating_sub(offset), |len| read(file, offset, len))
+    }
+
+    /// Reads a whole record from the disk itself, and checks all of it. Gives its head and block.
+    pub(super) fn read_uncached(&self, file: &dyn File, record: &Record) -> Result<(Head, Bytes)> {
+        let offset = u64::from(record.offset);
+        let bytes = file.read_uncached(offset, record.len as usize).map_err(read_failed)?;
+        let head = self.parse_head(offset, record.len.into(), |len| Ok(bytes.slice(..len)))?;
+        let start = (head.data_offset - offset) as usize;
+        let data = bytes.slice(start..start + head.manifest.block_len as usize);
+        head.pages.check(0, &data)?;
+        Ok((head, data))
+    }
+
+    /// `front` gives the record's first bytes, and is never asked for more than `room`.
+    fn parse_head(
+        &self,
+        offset: u64,
+        room: u64,
+        front: impl Fn(usize) -> Result<Bytes>,
+    ) -> Result<Head> {
+        let mut bytes = front(room.min(HEAD_GUESS_BYTES) as usize)?;
         let extend = |bytes: &mut Bytes, len: usize| {
             if len as u64 > room {
                 return Err(Error::corrupt("the record is cut short"));
             }
             if len > bytes.len() {
-                *bytes = read(file, offset, len)?;
+                *bytes = front(len)?;
             }
             Ok(())
         };
@@ -218,7 +238,11 @@ impl Head {
 }
 
 fn read(file: &dyn File, offset: u64, len: usize) -> Result<Bytes> {
-    file.read_at(offset, len).map_err(|cause| Error::io("read", "its bytes".as_ref(), &cause))
+    file.read_at(offset, len).map_err(read_failed)
+}
+
+fn read_failed(cause: io::Error) -> Error {
+    Error::io("read", "its bytes".as_ref(), &cause)
 }
 
 /// The next offset after `bad` at which a record might begin.

@@ -108,7 +108,10 @@ impl Node {
     }
 
     fn head(&self, record: &Record, file: &dyn File) -> Result<Head> {
-        let head = self.stamp.read_head(file, record.offset.into(), record.end())?;
+        self.expected(record, self.stamp.read_head(file, record.offset.into(), record.end())?)
+    }
+
+    fn expected(&self, record: &Record, head: Head) -> Result<Head> {
         if head.manifest.id != record.stripe || !head.manifest.fits(&self.label.layout) {
             return Err(Error::corrupt("another record is in its place"));
         }
@@ -123,9 +126,23 @@ impl Node {
         Ok(Block { node: self.number(), manifest: head.manifest, pages: head.pages, data })
     }
 
-    /// Reads a whole record and notes whether it is good.
+    /// Reads a whole record and notes whether it is good. The page cache cannot clear one that was
+    /// found damaged.
     pub(super) fn verify_record(&self, id: SegmentId, record: &Record) -> Result<Block> {
-        let block = self.read_record(id, record).map_err(|e| self.note_failure(id, record, e))?;
+        if record.damaged {
+            return self.verify_on_disk(id, record);
+        }
+        self.read_record(id, record).map_err(|error| self.note_failure(id, record, error))
+    }
+
+    /// The same, trusting no cache of the kernel's either.
+    pub(super) fn verify_on_disk(&self, id: SegmentId, record: &Record) -> Result<Block> {
+        let read = || {
+            let (head, data) = self.stamp.read_uncached(&*self.file(id)?, record)?;
+            let Head { manifest, pages, .. } = self.expected(record, head)?;
+            Ok(Block { node: self.number(), manifest, pages, data })
+        };
+        let block = read().map_err(|error| self.note_failure(id, record, error))?;
         if record.damaged {
             self.catalog.write().set_damaged(id, record, false);
         }
@@ -148,15 +165,15 @@ impl Node {
     /// Checks the blocks above `after` against the disk itself, until about `budget_bytes` are read.
     pub(crate) fn verify(&self, after: StripeId, budget_bytes: u64) -> Result<Checked> {
         let mut checked = Checked { resume_after: Some(after), ..Checked::default() };
+        if after == StripeId::NONE {
+            self.verify_label_and_state();
+        }
         let mut spent = 0;
         while let Some(after) = checked.resume_after.filter(|_| spent < budget_bytes.max(1)) {
             let next = self.catalog.read().above(after).next();
             checked.resume_after = next.map(|(_, record)| record.stripe);
             let Some((id, record)) = next else { break };
-            if let Ok(file) = self.file(id) {
-                file.drop_cache(record.offset.into(), record.len.into());
-            }
-            match self.verify_record(id, &record) {
+            match self.verify_on_disk(id, &record) {
                 Err(error) if !error.is_damage() => return Err(error),
                 // It may only have been moved or freed while it was being read.
                 Err(_)

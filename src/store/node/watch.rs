@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 
 use super::Node;
 use crate::store::segment::SegmentId;
-use crate::store::{Fault, Label, NodeState, Result, state};
+use crate::store::{Fault, Label, NodeState, Result, label, state};
 
 /// Bounds the cost of a survey. On a larger node, successive surveys take turns.
 const SEGMENTS_PER_WATCH: usize = 64;
@@ -45,6 +45,16 @@ impl Node {
             self.watch_segments();
         }
         true
+    }
+
+    /// For a scrub. Surveys keep these files in the page cache, and so never see them rot.
+    pub(super) fn verify_label_and_state(&self) {
+        for file in [label::FILE, state::FILE].into_iter().flat_map(|name| self.dir.open(name)) {
+            file.drop_cache(0, 0);
+        }
+        let errors = [Label::read_in(&*self.dir).err(), NodeState::read_in(&*self.dir).err()];
+        let is_damaged = errors.iter().flatten().any(|error| error.is_damage());
+        self.needs_mend.fetch_or(is_damaged, Ordering::Relaxed);
     }
 
     fn watch_segments(&self) {

@@ -25,7 +25,7 @@ for dir in dev run srv mnt tmp var usr/local; do
     mount -t tmpfs -o mode=755 none "$dir"
 done
 cp -a /dev/{null,zero,full,random,urandom,fuse} dev/
-[[ $name != read_errors ]] || cp -a /dev/loop-control dev/
+[[ $name != read_errors && $name != cached_rot ]] || cp -a /dev/loop-control dev/
 ln -s /proc/self/fd dev/fd
 mount -t proc proc proc
 mount --bind -o ro proc/sys proc/sys
