@@ -3,6 +3,7 @@
 //! Everything whose loss would lose data is in the node directories, and describes itself. The
 //! byte layouts are in `docs/format.md`.
 
+mod blank;
 mod block;
 mod disk;
 mod encoding;
@@ -11,6 +12,7 @@ mod frozen;
 #[cfg(test)]
 pub(crate) mod fuzz;
 mod history;
+mod host_lock;
 mod ids;
 mod index;
 mod label;
@@ -28,11 +30,13 @@ mod state;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use blank::Use;
 pub(crate) use block::{Block, CommitLink, Manifest, PAGE_BYTES, PageTable};
 pub(crate) use disk::{Disk, DiskSpace};
 pub(crate) use encoding::Reader;
 pub(crate) use error::{Error, Fault, Result};
 pub(crate) use history::History;
+pub(crate) use host_lock::{HOLDER_FILE, HostLock, byte_lock};
 pub(crate) use ids::{Epoch, StripeId, StripeSet, VolumeId, encode_set};
 pub(crate) use label::{FORMAT, Label};
 pub(crate) use node::{Checked, Inventory, Node, NodeReport};

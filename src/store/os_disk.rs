@@ -6,15 +6,20 @@ use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 
 use super::disk::{Dir, Disk, DiskSpace, File, FileStat, Location};
 use super::os_file::OsFile;
+use super::{HostLock, label};
 
 const MAX_SYMLINKS: usize = 40;
+
+/// Differs for every machine, and after each of its starts.
+pub(super) static MACHINE: LazyLock<Vec<u8>> =
+    LazyLock::new(|| fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default());
 
 pub(crate) struct OsDisk;
 
@@ -24,7 +29,7 @@ impl Disk for OsDisk {
         let handle = fs::File::from(rustix::fs::open(path, flags, Mode::empty())?);
         let metadata = handle.metadata()?;
         let identity = (metadata.dev(), metadata.ino());
-        Ok(Arc::new(OsDir { path: path.to_owned(), handle, identity }))
+        Ok(Arc::new(OsDir { path: path.to_owned(), handle, identity, lock: OnceLock::new() }))
     }
 
     fn create_dir(&self, path: &Path) -> io::Result<()> {
@@ -74,8 +79,6 @@ fn mount_of(path: &Path) -> io::Result<(u32, u32, u64)> {
 }
 
 fn space_of(handle: impl AsFd) -> io::Result<DiskSpace> {
-    static MACHINE: LazyLock<Vec<u8>> =
-        LazyLock::new(|| fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default());
     let device = rustix::fs::fstat(&handle)?.st_dev;
     let mut disk = [0; 8];
     let mut hasher = blake3::Hasher::new();
@@ -101,12 +104,21 @@ pub(super) fn inherit_owner(parent: &fs::File, child: &fs::File) {
 }
 
 struct OsDir {
+    /// First, so that it is released while `handle` still keeps this host's processes out.
+    lock: OnceLock<HostLock>,
     path: PathBuf,
     handle: fs::File,
     identity: (u64, u64),
 }
 
 impl OsDir {
+    fn require_lock(&self) -> io::Result<()> {
+        if self.lock.get().is_none_or(HostLock::stands) {
+            return Ok(());
+        }
+        Err(io::Error::other("another host has taken the directory over"))
+    }
+
     fn open_with(&self, name: &str, flags: OFlags) -> io::Result<fs::File> {
         // NONBLOCK, so that a stray FIFO is an error and not a hang.
         let flags = flags | OFlags::CLOEXEC | OFlags::NONBLOCK;
@@ -121,11 +133,13 @@ impl Dir for OsDir {
 
     fn is_in_place(&self) -> bool {
         fs::metadata(&self.path).is_ok_and(|now| (now.dev(), now.ino()) == self.identity)
+            && self.require_lock().is_ok()
     }
 
     fn try_lock(&self) -> io::Result<bool> {
         match self.handle.try_lock() {
-            Ok(()) => Ok(true),
+            Ok(()) if self.lock.get().is_some() => Ok(true),
+            Ok(()) => Ok(self.lock.set(HostLock::take(&self.handle, label::FILE)?).is_ok()),
             Err(fs::TryLockError::WouldBlock) => Ok(false),
             Err(fs::TryLockError::Error(cause)) => Err(cause),
         }
@@ -162,6 +176,7 @@ impl Dir for OsDir {
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        self.require_lock()?;
         let flags = OFlags::RDWR | OFlags::CREATE | OFlags::TRUNC | OFlags::NOFOLLOW;
         let file = self.open_with(name, flags)?;
         inherit_owner(&self.handle, &file);
@@ -169,10 +184,16 @@ impl Dir for OsDir {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        Ok(rustix::fs::renameat(&self.handle, from, &self.handle, to)?)
+        self.require_lock()?;
+        rustix::fs::renameat(&self.handle, from, &self.handle, to)?;
+        if let Some(lock) = self.lock.get().filter(|_| to == label::FILE) {
+            lock.lock_file(to);
+        }
+        Ok(())
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
+        self.require_lock()?;
         Ok(rustix::fs::unlinkat(&self.handle, name, AtFlags::empty())?)
     }
 

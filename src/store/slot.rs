@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::disk::{Dir, TEMPORARY};
 use super::segment::{SegmentId, Stamp};
 use super::{Disk, DiskSpace, Error, Fault, Label, Node, NodeReport, NodeState, Result};
-use super::{label, state};
+use super::{HOLDER_FILE, label, state};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct SlotReport {
@@ -65,11 +65,17 @@ pub(super) fn identify(disk: &dyn Disk, path: &Path, expected: &Label) -> Result
     {
         return Err(Error::refused(format!("{shown} has another layout than {}", expected.layout)));
     }
-    if !dir.try_lock().map_err(|cause| Error::io("lock", path, &cause))? {
+    let not_locked = |cause: std::io::Error| match cause.kind() {
+        ErrorKind::ResourceBusy => Error::refused(format!("cannot use {shown}: {cause}")),
+        _ => Error::io("lock", path, &cause),
+    };
+    if !dir.try_lock().map_err(not_locked)? {
         return Err(Error::refused(format!(
             "{shown} is already in use, by this or another rackfs"
         )));
     }
+    // Whoever had the lock until now may have changed it.
+    let state = intact(NodeState::read_in(&*dir))?.or(state);
     let state = state.filter(|found| (found.0, found.1) == (volume, node)).map(|found| found.2);
     Ok(Found::Node(Box::new(Node::new(
         dir,
@@ -94,7 +100,7 @@ fn identify_by_segments(dir: &Arc<dyn Dir>, expected: &Label) -> Result<Option<u
     let mut names = dir.list().map_err(|cause| dir.failed("list", "", &cause))?;
     names.retain(|name| {
         let name = name.strip_suffix(TEMPORARY).unwrap_or(name);
-        ![label::FILE, state::FILE, "lost+found"].contains(&name)
+        ![label::FILE, state::FILE, HOLDER_FILE, "lost+found"].contains(&name)
     });
     let mut stranger = None;
     for name in names {

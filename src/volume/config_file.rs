@@ -50,7 +50,7 @@ fn decode(bytes: &[u8]) -> String {
     text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")
 }
 
-pub(super) fn write(dir: &Path, text: &str) -> Result<()> {
+fn write(dir: &Path, text: &str) -> Result<()> {
     // A link, as into /etc, stays a link.
     let path = path(dir).canonicalize().unwrap_or_else(|_| path(dir));
     let temporary = path.with_extension(format!("new-{:08x}", fastrand::u32(..)));

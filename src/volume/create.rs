@@ -6,6 +6,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use super::config::{self, default_path};
+use super::draft::{self, Draft};
 use super::flags::{Flag, Flags, Raised};
 use super::{Error, Result, Volume, config_file, discover};
 use crate::code::{Layout, NodeSet};
@@ -25,7 +26,8 @@ impl Volume {
         };
         let volume = Self::planned(dir, VolumeId::random()?, layout, &stored?)?;
         let nodes: Vec<PathBuf> = (0..layout.nodes()).map(|node| volume.node_path(node)).collect();
-        volume.build(&nodes, &[], || {
+        draft::clear(&volume.dir)?;
+        volume.build(Draft::Init, &nodes, &[], || {
             for (rack, relayer) in
                 LocalRack::open_all(volume.sites(), Pool::Inline)?.iter().enumerate()
             {
@@ -42,6 +44,7 @@ impl Volume {
     /// Also gives the nodes that were not found.
     pub(crate) fn recover(path: &Path, places: &[PathBuf]) -> Result<(Self, NodeSet)> {
         let dir = resolve(path)?;
+        draft::clear(&dir)?;
         let (Label { volume: id, layout, .. }, found) = discover::search(places)?;
         let stored = |node| match found.get(&node) {
             Some(path) => stored_path(&dir, path),
@@ -50,7 +53,7 @@ impl Volume {
         let stored = (0..layout.nodes()).map(stored).collect::<Result<Vec<_>>>()?;
         let volume = Self::planned(dir, id, &layout, &stored)?;
         let existing = found.values().map(|path| resolve(path)).collect::<Result<Vec<_>>>()?;
-        volume.build(&[], &existing, || Ok(()))?;
+        volume.build(Draft::Recover, &[], &existing, || Ok(()))?;
         Ok((volume, layout.all_nodes() - found.keys().copied().collect()))
     }
 
@@ -75,6 +78,7 @@ impl Volume {
     /// nodes, and runs `fill`. `rackfs.toml` comes last, so a volume that has one is complete.
     fn build(
         &self,
+        draft: Draft,
         new: &[PathBuf],
         existing: &[PathBuf],
         fill: impl FnOnce() -> Result<()>,
@@ -90,9 +94,8 @@ impl Volume {
         let _making = claim_all(places())
             .and_then(|claims| check().map(|()| claims))
             .inspect_err(|_| undo.remove_empty_directories())?;
-        let linked = fill()
-            .and_then(|()| (0..self.layout().nodes()).try_for_each(|node| self.link_node(node)));
-        linked.and_then(|()| config_file::write(&self.dir, &self.text)).inspect_err(|_| undo.run())
+        let link = || (0..self.layout().nodes()).try_for_each(|node| self.link_node(node));
+        draft.around(self, || fill().and_then(|()| link())).inspect_err(|_| undo.run())
     }
 
     /// Keeps a link at a node's default path, by which it is found if `rackfs.toml` is lost.
@@ -118,7 +121,7 @@ impl Volume {
 
 /// Creates directories and keeps other inits out of them. All claim in one order, so none waits for
 /// another that waits for it.
-fn claim_all<'a>(places: impl Iterator<Item = &'a PathBuf>) -> Result<Vec<Raised>> {
+pub(super) fn claim_all<'a>(places: impl Iterator<Item = &'a PathBuf>) -> Result<Vec<Raised>> {
     let places = places.collect::<BTreeSet<_>>();
     let claim = |place: &PathBuf| {
         OsDisk.create_dir(place).map_err(Error::io("create", place))?;

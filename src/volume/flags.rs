@@ -5,15 +5,14 @@
 //! dies. The byte's offset is the flag's number followed by the id of the process.
 
 use std::fs::File;
-use std::io;
-use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use super::lease::Rank;
 use super::places::Place;
-use super::{Error, Result};
+use super::{Error, Result, config_file};
+use crate::store::{HostLock, byte_lock};
 
 /// Linux has no process id above 2²².
 const PID_BITS: u32 = 23;
@@ -119,7 +118,7 @@ impl Flags {
 
     fn lock(&self, raised: &Raised, offset: i64) -> Result<()> {
         let byte = offset + i64::from(std::process::id());
-        let locked = fcntl(&raised.0, libc::F_OFD_SETLK, libc::F_RDLCK, byte, 1);
+        let locked = byte_lock(&raised.0, libc::F_OFD_SETLK, libc::F_RDLCK, byte, 1);
         locked.map(drop).map_err(Error::io("lock", &self.path))
     }
 
@@ -155,6 +154,11 @@ impl Flags {
         Err(self.busy(flag))
     }
 
+    /// Other hosts cannot see the flags, so whoever has [`Flag::Host`] up also takes this.
+    pub(super) fn exclude_other_hosts(&self) -> Result<HostLock> {
+        HostLock::take(&self.dir, config_file::NAME).map_err(Error::io("use", &self.path))
+    }
+
     pub(super) fn busy(&self, flag: Flag) -> Error {
         let who =
             self.holder(flag).map_or("another process".into(), |pid| format!("process {pid}"));
@@ -168,25 +172,15 @@ impl Flags {
 impl Drop for Raised {
     fn drop(&mut self) {
         // Closing is not enough while a child, between fork and exec, shares the open file.
-        let _ = fcntl(&self.0, libc::F_OFD_SETLK, libc::F_UNLCK, 0, 0);
+        let _ = byte_lock(&self.0, libc::F_OFD_SETLK, libc::F_UNLCK, 0, 0);
     }
 }
 
 /// Who has a lock in a flag's range, other than through `dir` itself.
 fn other_holder(dir: &File, offset: i64) -> Option<u32> {
     // A directory that takes locks also answers this, and on any other no claim succeeds.
-    let found = fcntl(dir, libc::F_OFD_GETLK, libc::F_WRLCK, offset, 1 << PID_BITS).ok()?;
+    let found = byte_lock(dir, libc::F_OFD_GETLK, libc::F_WRLCK, offset, 1 << PID_BITS).ok()?;
     (i32::from(found.l_type) != libc::F_UNLCK).then(|| (found.l_start - offset).max(0) as u32)
-}
-
-fn fcntl(file: &File, command: i32, kind: i32, start: i64, len: i64) -> io::Result<libc::flock> {
-    let (l_type, l_whence) = (kind as i16, libc::SEEK_SET as i16);
-    let mut lock = libc::flock { l_type, l_whence, l_start: start, l_len: len, l_pid: 0 };
-    // SAFETY: the descriptor is open, and the lock commands use nothing but the `flock` given.
-    match unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) } {
-        -1 => Err(io::Error::last_os_error()),
-        _ => Ok(lock),
-    }
 }
 
 #[cfg(test)]

@@ -18,7 +18,7 @@ use super::switched::Switched;
 use super::{Error, Result, Role, Volume};
 use crate::rack::remote::{RemoteRack, Server};
 use crate::rack::{LocalRack, Pool, Racks, Relayer};
-use crate::store::{self, Fault};
+use crate::store::{self, Fault, HostLock};
 use crate::stripe;
 
 const SOCKET: &str = "socket";
@@ -44,7 +44,7 @@ pub(super) struct Switch {
 
 enum State {
     Apart,
-    Host(Open),
+    Host(Box<Open>),
     Guest { host: u32, racks: Vec<RemoteRack> },
     Closed,
 }
@@ -53,6 +53,7 @@ enum State {
 struct Open {
     _listening: Option<(Raised, Server)>,
     racks: Vec<Arc<dyn Relayer>>,
+    _only_host: HostLock,
     _host: Raised,
 }
 
@@ -163,11 +164,17 @@ impl Switch {
             }
         }
         let Some(_host) = self.flags.claim(Flag::Host)? else { return Ok(None) };
+        let _only_host = self.flags.exclude_other_hosts()?;
         let racks = LocalRack::open_all(self.volume.sites(), Pool::Threads)?;
         let listening = self.listen(&racks).inspect_err(|error| {
             tracing::warn!("other rackfs commands have to wait for this one: {error}");
         });
-        Ok(Some(State::Host(Open { _listening: listening.ok(), racks, _host })))
+        Ok(Some(State::Host(Box::new(Open {
+            _listening: listening.ok(),
+            racks,
+            _only_host,
+            _host,
+        }))))
     }
 
     fn listen(&self, racks: &[Arc<dyn Relayer>]) -> Result<(Raised, Server)> {

@@ -9,6 +9,7 @@ mod config_file;
 mod connection;
 mod create;
 mod discover;
+mod draft;
 mod error;
 mod flags;
 mod host;
@@ -51,6 +52,7 @@ impl Volume {
     pub(crate) fn open(path: &Path) -> Result<Self> {
         let dir = path.canonicalize().map_err(|cause| Error::no_volume(path, &cause))?;
         let Some(text) = config_file::read(&dir)? else {
+            draft::require_none(&dir)?;
             let text = discover::config_text(&dir)?;
             return Self::with_text(dir, text);
         };

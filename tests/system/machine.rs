@@ -42,3 +42,13 @@ fn a_disk_with_read_errors_is_read_around_and_healed() {
 fn changes_are_refused_while_too_many_disks_are_read_only() {
     run("read_only_disks");
 }
+
+#[test]
+fn a_scrub_finds_rot_that_the_page_cache_hides() {
+    run("cached_rot");
+}
+
+#[test]
+fn a_second_host_is_refused_on_a_shared_filesystem() {
+    run("two_hosts");
+}

@@ -24,8 +24,12 @@ fn file_name(holder: &Holder) -> String {
 }
 
 impl Volume {
+    pub(in crate::volume) fn tls_dir(&self) -> PathBuf {
+        self.dir.join(DIRECTORY)
+    }
+
     fn tls_path(&self, name: &str) -> PathBuf {
-        self.dir.join(DIRECTORY).join(name)
+        self.tls_dir().join(name)
     }
 
     /// Makes those of the volume's authority and certificates that are missing, and lists them.

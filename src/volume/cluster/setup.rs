@@ -12,8 +12,9 @@ use super::{Address, EtcdUrl, Map, election};
 use crate::code::Layout;
 use crate::rack::{Pool, Racks, Relayer, View};
 use crate::store::{Disk, Epoch, NodeState, OsDisk, SlotState, VolumeId};
+use crate::volume::draft::{self, Draft};
 use crate::volume::flags::{Flag, Flags};
-use crate::volume::{Error, Result, Volume, config, config_file, create};
+use crate::volume::{Error, Result, Volume, config, create};
 
 impl Volume {
     /// Makes the directory of a new volume on relays: its `rackfs.toml` and its certificates.
@@ -32,6 +33,7 @@ impl Volume {
         let paths: Vec<PathBuf> = (0..layout.nodes()).map(node_path).collect();
         let text = config::render(VolumeId::random()?, layout, &paths);
         let volume = Self::with_text(dir, edited(&text, |file| describe(file, &map, etcd))?)?;
+        draft::clear(&volume.dir)?;
         create::require_empty(&volume.dir, &[], &[])?;
         OsDisk.create_dir(&volume.dir).map_err(Error::io("create", &volume.dir))?;
         // It may have been there already, and whoever can read it can raise its flags.
@@ -39,8 +41,7 @@ impl Volume {
             .map_err(Error::io("set the mode of", &volume.dir))?;
         let _making = Flags::open(&volume.dir)?.claim_soon(Flag::Host)?;
         create::require_empty(&volume.dir, &[], &[])?;
-        config_file::write(&volume.dir, &volume.text)?;
-        volume.make_certificates()?;
+        Draft::Init.around(&volume, || volume.make_certificates().map(drop))?;
         Ok(volume)
     }
 
