@@ -115,7 +115,7 @@ impl Node {
     fn is_superseded(&self, id: SegmentId, record: &Record) -> bool {
         let place = self.catalog.read().get(record.stripe);
         let other = place.filter(|(at, copy)| (*at, copy.offset) != (id, record.offset));
-        other.is_some_and(|(at, copy)| self.verify_record(at, &copy).is_ok())
+        other.is_some_and(|(at, copy)| self.verify_on_disk(at, &copy).is_ok())
     }
 }
 
