@@ -52,8 +52,8 @@ pub(crate) trait Dir: Send + Sync {
         false
     }
     /// Keeps other processes out for as long as this is open; false if one is in. One on another
-    /// host is an error of the kind `ResourceBusy`.
-    fn try_lock(&self) -> io::Result<bool>;
+    /// host is an error of the kind `ResourceBusy`. Unless it `may_write`, it changes nothing.
+    fn try_lock(&self, may_write: bool) -> io::Result<bool>;
     /// Whether the filesystem refuses all changes to the file `name`. Asking changes nothing.
     fn is_read_only(&self, _name: &str) -> bool {
         false

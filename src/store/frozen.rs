@@ -50,8 +50,8 @@ impl Dir for Frozen<dyn Dir> {
         true
     }
 
-    fn try_lock(&self) -> io::Result<bool> {
-        self.0.try_lock()
+    fn try_lock(&self, _may_write: bool) -> io::Result<bool> {
+        self.0.try_lock(false)
     }
 
     fn space(&self) -> io::Result<DiskSpace> {

@@ -35,6 +35,13 @@ const SHARED_FILESYSTEMS: [u32; 14] = [
     0x5346414f, 0x0bd00bd0, 0x47504653, 0x01161970, 0x7461636f, 0x19830326,
 ];
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Access {
+    Frozen,
+    Local,
+    Shared,
+}
+
 /// Held until it is dropped.
 pub(crate) struct HostLock {
     dir: File,
@@ -48,16 +55,22 @@ pub(crate) struct HostLock {
 
 impl HostLock {
     /// The caller has shut this host's other processes out already. `file` need not exist. Fails
-    /// with [`ErrorKind::ResourceBusy`] if another host has the directory.
-    pub(crate) fn take(dir: &File, file: &str) -> io::Result<Self> {
+    /// with [`ErrorKind::ResourceBusy`] if another host has the directory. Unless it `may_write`,
+    /// it heeds the holder's file and makes none.
+    pub(crate) fn take(dir: &File, file: &str, may_write: bool) -> io::Result<Self> {
         let kind = rustix::fs::fstatfs(dir).map(|stat| stat.f_type as u32);
         let is_shared = kind.is_ok_and(|kind| SHARED_FILESYSTEMS.contains(&kind));
         let hash = blake3::hash(&[&MACHINE[..], &dir.metadata()?.dev().to_le_bytes()].concat());
         let client = hash.as_bytes()[..8].iter().fold(0, |sum, &byte| sum << 8 | u64::from(byte));
-        Self::take_as(client, is_shared, dir, file)
+        let access = match (may_write, is_shared) {
+            (false, _) => Access::Frozen,
+            (true, false) => Access::Local,
+            (true, true) => Access::Shared,
+        };
+        Self::take_as(client, access, dir, file)
     }
 
-    fn take_as(client: u64, is_shared: bool, dir: &File, file: &str) -> io::Result<Self> {
+    fn take_as(client: u64, access: Access, dir: &File, file: &str) -> io::Result<Self> {
         // Opened anew, since a duplicate would keep the caller's lock on the directory alive.
         let dir = open(dir, ".", OFlags::RDONLY)?;
         let mut lock =
@@ -69,12 +82,13 @@ impl HostLock {
             if !text.starts_with(&format!("{client:016x} ")) && is_alive(&lock.dir, &text) {
                 return Err(busy(Some(&text)));
             }
-            match rustix::fs::unlinkat(&lock.dir, HOLDER_FILE, AtFlags::empty()) {
-                Ok(()) | Err(rustix::io::Errno::NOENT) => {}
-                Err(_) => lock.expected = Some(holder(&text).to_owned()),
+            let remove = || rustix::fs::unlinkat(&lock.dir, HOLDER_FILE, AtFlags::empty());
+            match (access != Access::Frozen).then(remove) {
+                Some(Ok(()) | Err(rustix::io::Errno::NOENT)) => {}
+                _ => lock.expected = Some(holder(&text).to_owned()),
             }
         }
-        if is_shared && lock.expected.is_none() {
+        if access == Access::Shared && lock.expected.is_none() {
             lock.announce()?;
         }
         Ok(lock)
@@ -244,21 +258,21 @@ mod tests {
         let temp = tempfile::tempdir().unwrap();
         std::fs::write(temp.path().join("label"), "").unwrap();
         let dir = File::open(temp.path()).unwrap();
-        let first = HostLock::take_as(5, false, &dir, "label").unwrap();
+        let first = HostLock::take_as(5, Access::Local, &dir, "label").unwrap();
         for other in [0, 4, 6, u64::MAX] {
-            refusal(HostLock::take_as(other, true, &dir, "label"));
+            refusal(HostLock::take_as(other, Access::Shared, &dir, "label"));
         }
         assert!(first.stands() && temp.path().read_dir().unwrap().count() == 1);
         drop(first);
-        HostLock::take_as(6, false, &dir, "label").unwrap();
+        HostLock::take_as(6, Access::Local, &dir, "label").unwrap();
     }
 
     #[test]
     fn without_locks_a_running_holder_is_named_and_leaves_nothing_behind() {
         let temp = tempfile::tempdir().unwrap();
         let dir = File::open(temp.path()).unwrap();
-        let first = HostLock::take_as(11, true, &dir, "none").unwrap();
-        let said = refusal(HostLock::take_as(12, true, &dir, "none"));
+        let first = HostLock::take_as(11, Access::Shared, &dir, "none").unwrap();
+        let said = refusal(HostLock::take_as(12, Access::Shared, &dir, "none"));
         assert!(said.contains(&format!("process {} on", std::process::id())), "{said}");
         assert!(first.stands());
         drop(first);
@@ -266,14 +280,24 @@ mod tests {
     }
 
     #[test]
+    fn a_frozen_lock_leaves_a_dead_holders_file() {
+        let temp = tempfile::tempdir().unwrap();
+        let dir = File::open(temp.path()).unwrap();
+        HostLock::take_as(31, Access::Shared, &dir, "none").unwrap().heartbeat = None;
+        let before = read(&dir).unwrap();
+        assert!(HostLock::take_as(31, Access::Frozen, &dir, "none").unwrap().stands());
+        assert_eq!(read(&dir), Some(before));
+    }
+
+    #[test]
     fn a_holder_that_was_overlooked_or_silent_learns_that_it_has_lost() {
         let temp = tempfile::tempdir().unwrap();
         let dir = File::open(temp.path()).unwrap();
-        let unseen = HostLock::take_as(21, false, &dir, "none").unwrap();
-        let mut silent = HostLock::take_as(22, true, &dir, "none").unwrap();
+        let unseen = HostLock::take_as(21, Access::Local, &dir, "none").unwrap();
+        let mut silent = HostLock::take_as(22, Access::Shared, &dir, "none").unwrap();
         assert!(silent.stands() && !unseen.stands());
         silent.heartbeat = None;
-        let last = HostLock::take_as(23, true, &dir, "none").unwrap();
+        let last = HostLock::take_as(23, Access::Shared, &dir, "none").unwrap();
         assert!(!silent.stands());
         drop((unseen, silent));
         assert!(last.stands());

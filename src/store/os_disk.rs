@@ -136,10 +136,12 @@ impl Dir for OsDir {
             && self.require_lock().is_ok()
     }
 
-    fn try_lock(&self) -> io::Result<bool> {
+    fn try_lock(&self, may_write: bool) -> io::Result<bool> {
         match self.handle.try_lock() {
             Ok(()) if self.lock.get().is_some() => Ok(true),
-            Ok(()) => Ok(self.lock.set(HostLock::take(&self.handle, label::FILE)?).is_ok()),
+            Ok(()) => {
+                Ok(self.lock.set(HostLock::take(&self.handle, label::FILE, may_write)?).is_ok())
+            }
             Err(fs::TryLockError::WouldBlock) => Ok(false),
             Err(fs::TryLockError::Error(cause)) => Err(cause),
         }

@@ -338,7 +338,7 @@ impl Dir for Handle {
         self.disk.0.lock().paths.get(&self.path) == Some(&self.inode)
     }
 
-    fn try_lock(&self) -> io::Result<bool> {
+    fn try_lock(&self, _may_write: bool) -> io::Result<bool> {
         Ok(true)
     }
 

@@ -69,7 +69,7 @@ pub(super) fn identify(disk: &dyn Disk, path: &Path, expected: &Label) -> Result
         ErrorKind::ResourceBusy => Error::refused(format!("cannot use {shown}: {cause}")),
         _ => Error::io("lock", path, &cause),
     };
-    if !dir.try_lock().map_err(not_locked)? {
+    if !dir.try_lock(true).map_err(not_locked)? {
         return Err(Error::refused(format!(
             "{shown} is already in use, by this or another rackfs"
         )));

@@ -155,8 +155,9 @@ impl Flags {
     }
 
     /// Other hosts cannot see the flags, so whoever has [`Flag::Host`] up also takes this.
-    pub(super) fn exclude_other_hosts(&self) -> Result<HostLock> {
-        HostLock::take(&self.dir, config_file::NAME).map_err(Error::io("use", &self.path))
+    pub(super) fn exclude_other_hosts(&self, may_write: bool) -> Result<HostLock> {
+        HostLock::take(&self.dir, config_file::NAME, may_write)
+            .map_err(Error::io("use", &self.path))
     }
 
     pub(super) fn busy(&self, flag: Flag) -> Error {
