@@ -2,7 +2,7 @@
 # Each bindfs mount of one directory is a host: like a network client, it keeps locks on directories
 # to itself. It passes on those on files only if it is told to.
 
-mkdir share one two second
+mkdir -p share/vol one two second
 rackfs init share/vol --paths share/vol/disks/{0..11}
 
 # is_refused STATUS COMMAND...
@@ -43,3 +43,12 @@ wait $! || true
 rackfs mount share/vol second
 cmp data second/disable-lock-forwarding
 rackfs umount second
+
+# With no locks, a host that has the directories as local ones goes unseen, and is fenced off.
+mkdir first
+bindfs share two
+rackfs mount share/vol first
+dd if=data of=first/before conv=fsync
+rackfs mount two/vol second
+exits 1 dd if=data of=first/after conv=fsync
+cmp data second/before
