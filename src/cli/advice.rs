@@ -65,7 +65,9 @@ pub(super) fn next_steps(
     }
     let has = |condition| health.nodes.iter().any(|node| node.condition == condition);
     let mut steps = Vec::new();
-    if health.state == State::Lost {
+    if health.is_out_of_reach() {
+        steps.push("Bring back the nodes that are away, and delete nothing meanwhile.".into());
+    } else if health.state == State::Lost {
         let look =
             if repair == Repair::Done { format!("`{status}` names") } else { "delete".into() };
         steps.push(format!(
@@ -77,7 +79,9 @@ pub(super) fn next_steps(
     let must_wait = repair == Repair::Done || has(Condition::Unreachable);
     let can_heal = has(Condition::Incomplete) || (has(Condition::Missing) && !must_wait);
     match repair {
-        Repair::NotRunning if can_heal || health.state == State::Lost => {
+        Repair::NotRunning
+            if can_heal || (health.state == State::Lost && !health.is_out_of_reach()) =>
+        {
             steps.push(format!("Run `{}`.", command("repair", path)));
         }
         Repair::Running if can_heal => {

@@ -26,6 +26,7 @@ mod scrub;
 mod service;
 mod signals;
 mod status;
+mod turn;
 mod umount;
 mod words;
 

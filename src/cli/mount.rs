@@ -4,10 +4,11 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::background::{self, Log, Started};
 use super::repairing::{POLL, RepairLoop};
+use super::turn::{self, Terms};
 use super::{Error, Exit, Result, Stop, advice, init, mount_point, print, salvage, service};
 use crate::code::Layout;
 use crate::fs::{self, Filesystem, SalvageReport};
@@ -18,11 +19,10 @@ use crate::volume::{self, Connection, Grant, MountEntry, Role, Tenancy, Volume};
 
 /// After a signal, how long programs may go on using the files that they have open.
 const LINGER: Duration = Duration::from_secs(5);
-/// Longer than the lease of a writer on another machine outlives its process.
-const LAPSE_WAIT: Duration = Duration::from_secs(20);
-const WRITER_POLL: Duration = Duration::from_millis(500);
 const NO_REPAIR: &str = "no-repair";
 const SALVAGE: &str = "salvage";
+const RACK_WAIT: &str = "rack_wait=";
+const DEFAULT_RACK_WAIT: Duration = Duration::from_secs(30);
 
 /// Mount a volume
 #[derive(clap::Args, Default)]
@@ -65,6 +65,11 @@ pub(super) fn run(mut args: Args) -> Result<Exit> {
     let options = args.options.join(",");
     let (own, others): (Vec<_>, Vec<_>) =
         options.split(',').map(str::trim).partition(|option| [NO_REPAIR, SALVAGE].contains(option));
+    let (waits, others): (Vec<_>, Vec<_>) =
+        others.into_iter().partition(|option| option.starts_with(RACK_WAIT));
+    let rack_wait = waits.last().map(|option| option[RACK_WAIT.len()..].parse()).transpose();
+    let rack_wait: Option<volume::Duration> = rack_wait.map_err(Error::usage)?;
+    let rack_wait = rack_wait.map_or(DEFAULT_RACK_WAIT, |wait| wait.0);
     let mut options: MountOptions = others.join(",").parse().map_err(Error::usage)?;
     args.salvage |= own.contains(&SALVAGE);
     if args.salvage && args.init {
@@ -76,7 +81,7 @@ pub(super) fn run(mut args: Args) -> Result<Exit> {
         return Ok(Exit::Done);
     }
     if args.foreground || args.detached {
-        return mount(&args, options).map(|()| Exit::Done);
+        return mount(&args, options, rack_wait).map(|()| Exit::Done);
     }
     match background::start(args.for_background())? {
         Started::Ended(exit) => Ok(exit),
@@ -105,7 +110,7 @@ impl Args {
     }
 }
 
-fn mount(args: &Args, mut options: MountOptions) -> Result<()> {
+fn mount(args: &Args, mut options: MountOptions, rack_wait: Duration) -> Result<()> {
     fuse::check_device()?;
     abort_on_panic();
     let mount_point = mount_point::resolve(&args.mountpoint)?;
@@ -117,26 +122,18 @@ fn mount(args: &Args, mut options: MountOptions) -> Result<()> {
     mount_point::prepare(&mount_point, args.init)?;
 
     let connection = volume.connect(Role::Mount)?;
-    let mut writer = None;
-    // A read-only mount does not follow a writer, which would free stripes under it.
-    if connection.has_arbiter() {
-        writer = match await_writer(&connection, args.standby, &stop) {
-            // At worst, a stripe that a writer frees gives EIO.
-            Err(Refusal::NoArbiter(error)) if args.salvage => {
-                tracing::warn!("{error}; salvaging without knowing whether there is a writer");
-                None
-            }
-            Err(Refusal::NoArbiter(error) | Refusal::Taken(error)) => return Err(error),
-            Ok(grant) => Some(grant.ok_or_else(stopped)?),
-        };
-    }
-    let (fs, report) = if args.salvage {
-        let (fs, report) = Filesystem::salvage(connection.racks().clone(), fs::Options::default())?;
-        (fs, Some(report))
-    } else {
-        let opened = open_filesystem(&connection, options.read_only);
-        (opened.map_err(|cause| suggest_salvage(cause, args))?, None)
+    let open = || {
+        if args.salvage {
+            let (fs, report) =
+                Filesystem::salvage(connection.racks().clone(), fs::Options::default())?;
+            return Ok((fs, Some(report)));
+        }
+        let opened = open_filesystem(&connection, options.read_only, rack_wait);
+        Ok((opened.map_err(|cause| suggest_salvage(cause, args))?, None))
     };
+    let terms = Terms { is_standby: args.standby, is_salvage: args.salvage, rack_wait };
+    let ((fs, report), writer) =
+        turn::wait(&connection, terms, &stop, open)?.ok_or_else(stopped)?;
     warn_of_missing_nodes(&connection, &fs, options.read_only);
     if !args.no_repair {
         connection.restore_config();
@@ -202,44 +199,18 @@ fn open_volume(args: &Args, mount_point: &Path) -> Result<Volume> {
     Ok(volume)
 }
 
-/// Why this mount is not the writer.
-enum Refusal {
-    NoArbiter(Error),
-    Taken(Error),
-}
-
-/// Becomes the one writer among machines. `None` if a signal came first.
-fn await_writer(
+fn open_filesystem(
     connection: &Connection,
-    standby: bool,
-    stop: &Stop,
-) -> Result<Option<Box<dyn Grant>>, Refusal> {
-    let (start, mut has_said) = (Instant::now(), false);
-    loop {
-        match connection.try_writer() {
-            Ok(Some(grant)) => return Ok(Some(grant)),
-            Err(error) if !standby => return Err(Refusal::NoArbiter(error.into())),
-            Ok(None) if !standby && start.elapsed() > LAPSE_WAIT => {
-                let holder = connection.writer_name().unwrap_or_else(|| "unknown".into());
-                return Err(Refusal::Taken(Error::failed(format!(
-                    "the volume is already mounted on another machine ({holder}); unmount it \
-                     there, or wait for that with --standby"
-                ))));
-            }
-            _ if std::mem::replace(&mut has_said, true) => {}
-            Ok(None) => tracing::info!("another mount is the writer; waiting for it to end"),
-            Err(error) => tracing::warn!("{error}"),
-        }
-        if stop.wait(WRITER_POLL) {
-            return Ok(None);
-        }
-    }
-}
-
-fn open_filesystem(connection: &Connection, read_only: bool) -> fs::Result<Arc<Filesystem>> {
+    read_only: bool,
+    rack_wait: Duration,
+) -> fs::Result<Arc<Filesystem>> {
+    let grace = connection.volume().config().repair_options().grace;
+    let patience = stripe::Patience { limit: rack_wait, grace };
     let racks = connection.racks();
-    let stripes =
-        Stripes::open(racks.clone(), stripe::Options { read_only, ..Default::default() })?;
+    let stripes = Stripes::open(
+        racks.clone(),
+        stripe::Options { read_only, patience, ..Default::default() },
+    )?;
     Filesystem::open(stripes, fs::Options::default())
 }
 

@@ -36,6 +36,14 @@ pub(super) fn run(args: Args) -> Result<Exit> {
 
     if args.path.is_some() {
         volume.require_relay_here(rack)?;
+    } else if let Some(now) = view.slot(slot).filter(|_| !view.online.contains(node))
+        && let Some(last) = connection.last_path(slot).filter(|last| *last != now.path)
+    {
+        return Err(Error::failed(format!(
+            "{name} was last at {last}, but the rackfs.toml of its host says {}; mount the disk \
+             that it was on, or run this on that host with the path to use",
+            now.path
+        )));
     }
     let new_path = args.path.filter(|path| !is_same_place(path, &volume.node_path(slot)));
     if view.online.contains(node) {

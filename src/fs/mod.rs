@@ -159,6 +159,11 @@ impl Filesystem {
         Ok(self.stripes.writable()?)
     }
 
+    /// The same, but it waits for a rack that is needed and may be rebooting.
+    pub fn await_writable(&self) -> Result<()> {
+        Ok(self.stripes.await_writable()?)
+    }
+
     pub fn capacity(&self) -> Capacity {
         let stripe::Space { total_bytes, free_bytes, .. } = self.stripes.space();
         Capacity {
@@ -212,7 +217,7 @@ impl Filesystem {
         &self,
         body: impl FnOnce(&mut Transaction<'_, 'a>, Time) -> Result<T>,
     ) -> Result<T> {
-        self.writable()?;
+        self.await_writable()?;
         if self.namespace.uncommitted_bytes() > MAX_UNCOMMITTED_BYTES {
             self.commit()?;
         }
@@ -225,7 +230,7 @@ impl Filesystem {
         &self,
         body: impl FnOnce(&mut Transaction<'_, 'a>, Time) -> Result<T>,
     ) -> Result<T> {
-        self.writable()?;
+        self.await_writable()?;
         self.restore_reserve();
         self.apply(body)
     }
@@ -235,7 +240,7 @@ impl Filesystem {
         &self,
         body: impl FnOnce(&mut Transaction<'_, 'a>, Time) -> Result<T>,
     ) -> Result<T> {
-        self.writable()?;
+        self.await_writable()?;
         if self.restore_reserve() { self.apply(body) } else { Err(stripe::Error::NoSpace.into()) }
     }
 

@@ -43,7 +43,7 @@ impl Filesystem {
 
     /// Fails unless `bytes` can be written now. The caller must hold no pin.
     pub(super) fn require_room(&self, bytes: u64) -> Result<()> {
-        self.writable()?;
+        self.await_writable()?;
         self.make_room(|| self.has_room(bytes)).then_some(()).ok_or(stripe::Error::NoSpace.into())
     }
 

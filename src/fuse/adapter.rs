@@ -338,8 +338,11 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let allowed =
-            if flags.0 & libc::O_ACCMODE == libc::O_RDONLY { Ok(()) } else { self.fs.writable() };
+        let allowed = if flags.0 & libc::O_ACCMODE == libc::O_RDONLY {
+            Ok(())
+        } else {
+            self.fs.await_writable()
+        };
         answer!(self, reply, allowed, () => {
             let (ino, handle) = (Ino(ino.0), self.writeback.opened(Ino(ino.0), flags.0));
             if handle == WRITER && self.fs.stat(ino).is_ok_and(|stat| stat.mapped_bytes == 0) {

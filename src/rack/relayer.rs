@@ -25,6 +25,12 @@ pub(crate) trait Relayer: Send + Sync {
     /// Says that the caller cannot do without this rack, so that it is waited for even if slow.
     fn insist(&self) {}
 
+    /// The other racks that this relayer cannot reach, each with the reason. Racks that one
+    /// process has open need no links.
+    fn broken_links(&self) -> Result<Vec<(usize, Error)>> {
+        Ok(Vec::new())
+    }
+
     /// The node's durable, undamaged blocks.
     fn inventory(&self, node: usize) -> Result<Inventory>;
 

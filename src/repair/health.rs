@@ -9,6 +9,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::Census;
+use super::margin::Margin;
 use crate::code::{Layout, NodeSet};
 use crate::rack::{Home, Racks, View};
 use crate::store::{Label, SlotState, StripeSet};
@@ -93,6 +94,7 @@ pub(crate) struct Health {
     pub(crate) lost_stripes: u64,
     /// Which those are. It is empty if there are too few nodes for a census.
     pub(crate) lost: StripeSet,
+    pub(super) margin: Margin,
     /// How many more of each can fail, whichever they are, with no stripe lost.
     pub(crate) tolerates_nodes: usize,
     pub(crate) tolerates_racks: usize,
@@ -153,6 +155,7 @@ impl Health {
             degraded_stripes,
             lost_stripes: lost.len(),
             lost,
+            margin: Margin::of(layout, &census.groups, &nodes),
             tolerates_nodes: tolerates(&|home| home.slot as u64),
             tolerates_racks: tolerates(&|home| home.rack as u64),
             tolerates_disks: tolerates(&disk),
@@ -167,16 +170,18 @@ impl Health {
         let newest = view.reports().map(|report| report.live_version).max();
         let stripes = newest.map_or(0, |(_, absent)| u64::MAX - absent);
         let describe = |node| describe(layout, view, view.online, node, 0);
+        let nodes: Vec<NodeHealth> = (0..layout.nodes()).map(describe).collect();
         Self {
             state: State::Lost,
             stripes,
             degraded_stripes: 0,
             lost_stripes: stripes,
             lost: StripeSet::new(),
+            margin: Margin::of(layout, &BTreeMap::new(), &nodes),
             tolerates_nodes: 0,
             tolerates_racks: 0,
             tolerates_disks: 0,
-            nodes: (0..layout.nodes()).map(describe).collect(),
+            nodes,
             is_writable: false,
             doubt: None,
         }
@@ -196,7 +201,9 @@ impl fmt::Display for Health {
             State::Degraded => {
                 write!(f, "degraded: {degraded_stripes} of {stripes} stripes lack blocks")?
             }
-            State::Lost => write!(f, "lost: {lost_stripes} of {stripes} stripes cannot be read")?,
+            State::Lost => {
+                write!(f, "{}: {lost_stripes} of {stripes} stripes cannot be read", self.word())?
+            }
         }
         let mut unwell = self.nodes.iter().filter(|node| node.condition != Condition::Online);
         unwell.try_for_each(|node| write!(f, "; {} is {}", node.name, node.condition.name()))

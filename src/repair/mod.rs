@@ -6,11 +6,14 @@
 
 mod agreement;
 mod census;
+mod detours;
 mod health;
+mod margin;
 mod metrics;
 mod monitor;
 mod nodes;
 mod notes;
+mod obstacles;
 mod order;
 mod pace;
 mod pass;
@@ -27,6 +30,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use self::census::Census;
+use self::detours::Detours;
 pub(crate) use self::health::{Condition, Health, NodeHealth, State};
 use self::metrics::Endpoint;
 pub(crate) use self::monitor::{Monitor, Progress, Snapshot, Work};
@@ -112,6 +116,7 @@ pub(crate) struct Repairer {
     monitor: Arc<Monitor>,
     sightings: Sightings,
     setbacks: Setbacks,
+    detours: Detours,
     foreground: Foreground,
     pace: Pace,
     episode: Option<Episode>,
@@ -134,6 +139,7 @@ impl Repairer {
             writer: Box::new(writer),
             monitor: Arc::default(),
             setbacks: Setbacks::default(),
+            detours: Detours::default(),
             foreground: Foreground::default(),
             pace: Pace::default(),
             episode: None,

@@ -14,6 +14,7 @@ use crate::rack::Racks;
 use crate::stripe::{self, Result};
 
 const PROGRESS: &str = "repair";
+const OBSTACLES: &str = "obstacles";
 const SCRUB: &str = "scrub";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -88,6 +89,15 @@ impl Notes<'_> {
 
     pub(super) fn set_progress(&self, progress: &Progress) {
         self.write(PROGRESS, progress);
+    }
+
+    /// What holds the repair loop up. Each completes a sentence that begins with "the repairer".
+    pub(crate) fn obstacles(&self) -> Vec<String> {
+        self.read(OBSTACLES).map(|note| note.value).unwrap_or_default()
+    }
+
+    pub(super) fn set_obstacles(&self, obstacles: &[String]) {
+        self.write(OBSTACLES, obstacles);
     }
 
     pub(crate) fn scrub(&self) -> Option<ScrubRecord> {

@@ -110,7 +110,7 @@ impl Repairer {
             }
             return Round::Worked(Slice::Unfinished);
         }
-        let mut patterns = by_urgency(&census.groups, self.targets());
+        let mut patterns = self.plan_around_links(by_urgency(&census.groups, self.targets()));
         self.setbacks.filter(&mut patterns);
         let data = self.racks.layout().data();
         let (lost, degraded) =

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use super::detours::rebuild_here;
 use super::order::{Batch, Pattern, Queue};
 use super::pace::Urgency;
 use super::{Activity, Census, Notes, Progress, Repairer, Work, now_seconds};
@@ -56,6 +57,9 @@ impl Repairer {
 
         let (racks, method) = (self.racks.clone(), self.options.method);
         let outcomes = self.racks.pool().map(jobs, move |(helpers, batch)| {
+            if helpers.len() < data {
+                return (Ok(rebuild_here(&racks, &batch)), helpers, batch);
+            }
             let stripes = batch.stripes.iter().map(|(stripe, _)| *stripe).collect();
             (racks.repair(stripes, batch.pattern.lost, helpers, method), helpers, batch)
         });
@@ -71,9 +75,11 @@ impl Repairer {
         is_current
     }
 
+    /// Fewer than k if broken links leave the relays too few.
     pub(super) fn helpers(&self, pattern: Pattern) -> NodeSet {
-        let trusted = pattern.holders - self.setbacks.distrusted;
-        if trusted.len() >= self.racks.layout().data() { trusted } else { pattern.holders }
+        let all = self.detours.within_reach(&self.racks.view(), pattern.lost, pattern.holders);
+        let trusted = all - self.setbacks.distrusted;
+        if trusted.len() >= self.racks.layout().data() { trusted } else { all }
     }
 
     fn conclude(
@@ -83,11 +89,15 @@ impl Repairer {
         outcome: Result<Rebuilt>,
         patterns: &[(Pattern, StripeSet)],
     ) -> bool {
+        let lost = batch.pattern.lost;
         match outcome {
             Ok(rebuilt) => {
                 self.count(batch, helpers, &rebuilt);
-                rebuilt.failed.is_empty() || self.rescue(batch, helpers, rebuilt.failed)
+                let Some((_, error)) = rebuilt.failed.first() else { return true };
+                !self.finds_detour(lost, helpers, error)
+                    && self.rescue(batch, helpers, rebuilt.failed)
             }
+            Err(error) if self.finds_detour(lost, helpers, &error) => false,
             // It is about the racks, so the other batches of the pattern would fare no better.
             Err(error) => {
                 let all = patterns.iter().find(|(pattern, _)| *pattern == batch.pattern);
@@ -98,7 +108,7 @@ impl Repairer {
         }
     }
 
-    /// Adds a job's outcome to the totals.
+    /// Adds a job's outcome to the totals. With fewer than k `helpers`, this process did the job.
     pub(super) fn count(&mut self, batch: &Batch, helpers: NodeSet, rebuilt: &Rebuilt) {
         let (lost, traffic) = (batch.pattern.lost, rebuilt.traffic);
         let failed: StripeSet = rebuilt.failed.iter().map(|(stripe, _)| stripe.0).collect();
@@ -115,12 +125,17 @@ impl Repairer {
             away.filter(|&(node, _)| plan.reads(layout.rack_of(node)).contains(node)).count()
         });
         self.foreground.own_bytes += displaced as u64 * block_bytes;
+        let mut conventional_bytes = (conventional * block_bytes as f64).round() as u64;
+        if helpers.len() < layout.data() {
+            self.foreground.own_bytes += traffic.cross_rack_bytes;
+            conventional_bytes = traffic.cross_rack_bytes;
+        }
         self.add_work(Work {
             restored_bytes: traffic.restored_bytes,
             restored_blocks: (restored().count() * lost.len()) as u64,
             cross_rack_bytes: traffic.cross_rack_bytes,
             disk_read_bytes: traffic.disk_read_bytes,
-            conventional_bytes: (conventional * block_bytes as f64).round() as u64,
+            conventional_bytes,
             ..Work::default()
         });
     }

@@ -3,13 +3,13 @@
 //!
 //! Whatever the way, a block is stored only if it has its write-time hash.
 
+use super::Repairer;
+use super::detours::rebuild_here;
 use super::order::{Batch, Pattern};
 use super::rebuild::Slice;
-use super::{Repairer, Work};
 use crate::code::NodeSet;
 use crate::rack::Relayer;
-use crate::store::{Block, Error, Fault, Label, StripeId, StripeSet};
-use crate::stripe;
+use crate::store::{Error, Fault, Label, StripeId, StripeSet};
 
 impl Repairer {
     /// Deals with the `failed` stripes of a batch. False if the rest of the queue is in doubt.
@@ -116,39 +116,20 @@ impl Repairer {
         listed.filter(|listed| listed.first().is_some_and(|(id, _)| *id == stripe)).count()
     }
 
-    /// Reads the stripe as a user would, around each bad page, and stores the `lost` nodes' blocks.
-    /// These bytes pass through the repairer, so all of them count as traffic between racks.
+    /// Reads the stripe around each bad page, and stores the `lost` nodes' blocks.
     fn piece_together(&mut self, stripe: StripeId, lost: NodeSet) -> bool {
-        let blocks = match stripe::read_blocks(&self.racks, stripe) {
-            Ok(blocks) => blocks,
-            Err(error) => {
-                tracing::debug!("cannot piece together stripe {stripe}: {error}");
-                return false;
-            }
-        };
-        let manifest = blocks[0].manifest.clone();
-        let store = move |relayer: &dyn Relayer, nodes: NodeSet| {
-            let blocks: Vec<Block> = nodes.iter().map(|node| blocks[node].clone()).collect();
-            relayer.put(None, &blocks)?;
-            relayer.sync(None, nodes, &[stripe])
-        };
-        let outcomes = self.racks.call_each(lost, store);
-        let stored = outcomes.iter().filter(|(_, held)| *held == Ok(vec![true])).count() as u64;
-        let (len, block_len) = (u64::from(manifest.len), u64::from(manifest.block_len));
-        let moved = len + block_len * lost.len() as u64;
-        self.foreground.own_bytes += moved;
-        self.add_work(Work {
-            restored_bytes: stored * block_len,
-            restored_blocks: stored,
-            cross_rack_bytes: moved,
-            conventional_bytes: moved,
-            disk_read_bytes: len,
-            ..Work::default()
-        });
-        if stored > 0 {
+        let pattern = Pattern { lost, holders: NodeSet::EMPTY };
+        let batch = Batch { pattern, stripes: vec![(stripe, 0)] };
+        let rebuilt = rebuild_here(&self.racks, &batch);
+        self.count(&batch, NodeSet::EMPTY, &rebuilt);
+        for (_, error) in &rebuilt.failed {
+            tracing::debug!("cannot piece together stripe {stripe}: {error}");
+        }
+        let has_stored = rebuilt.traffic.restored_bytes > 0;
+        if has_stored {
             tracing::info!("pieced together stripe {stripe} from its good pages");
         }
-        stored > 0
+        has_stored
     }
 }
 

@@ -51,6 +51,8 @@ pub(super) struct Watch {
     retry_pause: Duration,
     /// What has been logged, so that a lasting failure is logged once.
     problems: Vec<String>,
+    /// What `status` has been told.
+    obstacles: Option<Vec<String>>,
 }
 
 impl Repairer {
@@ -101,7 +103,9 @@ impl Repairer {
                 return false;
             }
         };
-        if self.round(&census) != Round::Idle {
+        let round = self.round(&census);
+        self.publish_obstacles(&mut watch.obstacles);
+        if round != Round::Idle {
             return true;
         }
         watch.log(self.problems());

@@ -14,6 +14,10 @@ impl Stripes {
     /// the commit. After an error it all stays queued, and a later commit covers it.
     pub(crate) fn commit(&self) -> Result<StripeId> {
         let wanted = self.changes();
+        self.patiently(|| self.commit_through(wanted))
+    }
+
+    fn commit_through(&self, wanted: u64) -> Result<StripeId> {
         let _syncing = self.syncing.lock();
         // Whoever held the lock may have committed this caller's changes too.
         match self.log.lock().covering(wanted) {

@@ -11,6 +11,7 @@ mod error;
 mod free;
 mod log;
 mod pack;
+mod patience;
 mod quorum;
 mod read;
 mod recover;
@@ -35,6 +36,8 @@ use self::free::Liveness;
 pub(crate) use self::free::URGENT_DIVISOR;
 use self::log::Log;
 use self::pack::Packer;
+pub(crate) use self::patience::Patience;
+use self::patience::Waits;
 use self::quorum::Failures;
 pub(crate) use self::quorum::{require_readable, write_quorum};
 use self::recover::Writer;
@@ -69,11 +72,17 @@ pub(crate) struct Options {
     pub(crate) stripe_bytes: usize,
     /// Appends wait while this many sealed stripes are not yet durable.
     pub(crate) max_pending_stripes: usize,
+    pub(crate) patience: Patience,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { read_only: false, stripe_bytes: 4 << 20, max_pending_stripes: 24 }
+        Self {
+            read_only: false,
+            stripe_bytes: 4 << 20,
+            max_pending_stripes: 24,
+            patience: Patience::default(),
+        }
     }
 }
 
@@ -98,4 +107,5 @@ pub(crate) struct Stripes {
     budget: Mutex<Budget>,
     anchor: Arc<Anchor>,
     flush_is_queued: AtomicBool,
+    waits: Waits,
 }

@@ -88,7 +88,7 @@ impl Stripes {
     /// Copies `data` into the open stripe, and says where it went. It is readable at once, and
     /// durable after the next commit. Waits while too much is waiting for the disks.
     pub(crate) fn append(&self, data: &[u8], class: Class) -> Result<Vec<Span>> {
-        self.writable()?;
+        self.await_writable()?;
         self.spend(data.len() as u64, class)?;
         let mut spans = Vec::new();
         for part in data.chunks(self.options.stripe_bytes) {
@@ -109,7 +109,7 @@ impl Stripes {
             };
             let oldest = packer.pending[excess].id;
             drop(packer);
-            self.flush_through(oldest)?;
+            self.patiently(|| self.flush_through(oldest))?;
         }
     }
 

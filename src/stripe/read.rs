@@ -17,6 +17,10 @@ type Ranges = BTreeMap<usize, Range<usize>>;
 impl Stripes {
     /// The bytes that were appended there, verified.
     pub(crate) fn read(&self, span: Span) -> Result<Bytes> {
+        self.patiently(|| self.read_now(span))
+    }
+
+    fn read_now(&self, span: Span) -> Result<Bytes> {
         let listed = || self.lengths.read().get(&span.stripe).copied().filter(|&len| len > 0);
         // Most reads are of durable stripes, and need not wait for the writers' lock.
         let len = match listed() {

@@ -149,6 +149,7 @@ impl Stripes {
             budget: Mutex::default(),
             anchor: Arc::new(Mutex::new(position)),
             flush_is_queued: false.into(),
+            waits: Default::default(),
         })
     }
 

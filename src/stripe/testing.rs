@@ -29,7 +29,8 @@ impl Sim {
 
     pub(crate) fn with(seed: u64, layout: Layout, disk_bytes: u64) -> Self {
         let disk = SimDisk::new(seed, disk_bytes);
-        let options = Options { stripe_bytes: 16 << 10, max_pending_stripes: 4, read_only: false };
+        let options =
+            Options { stripe_bytes: 16 << 10, max_pending_stripes: 4, ..Options::default() };
         let sim =
             Self { racks: open_racks(&disk, &layout, None), disk, layout, options, indexes: None };
         for node in 0..sim.layout.nodes() {
@@ -103,6 +104,10 @@ impl Sim {
             open_racks(&self.disk, &self.layout, self.indexes.as_ref().map(|dir| dir.path()));
     }
 
+    pub(crate) fn site(&self, rack: usize) -> RackSite {
+        site(&self.disk, &self.layout, rack)
+    }
+
     pub(crate) fn node_path(&self, node: usize) -> PathBuf {
         node_path(&self.layout, node)
     }
@@ -171,6 +176,20 @@ fn node_path(layout: &Layout, node: usize) -> PathBuf {
     Path::new(VOLUME_DIR).join(Label::node_name(layout, node))
 }
 
+fn site(disk: &SimDisk, layout: &Layout, rack: usize) -> RackSite {
+    let paths: Vec<PathBuf> =
+        layout.rack_nodes(rack).iter().map(|node| node_path(layout, node)).collect();
+    RackSite {
+        disk: Arc::new(disk.clone()),
+        volume: VolumeId(*b"simulated volume"),
+        layout: layout.clone(),
+        rack,
+        volume_dir: VOLUME_DIR.into(),
+        index_dir: None,
+        node_paths: Box::new(move || Ok(paths.clone())),
+    }
+}
+
 fn open_racks(disk: &SimDisk, layout: &Layout, indexes: Option<&Path>) -> Arc<Racks> {
     open_racks_as(disk, layout, |site| RackSite {
         index_dir: indexes.map(|dir| dir.join(site.rack.to_string())),
@@ -183,20 +202,7 @@ fn open_racks_as(
     layout: &Layout,
     adapt: impl Fn(RackSite) -> RackSite,
 ) -> Arc<Racks> {
-    let site = |rack| {
-        let paths: Vec<PathBuf> =
-            layout.rack_nodes(rack).iter().map(|node| node_path(layout, node)).collect();
-        RackSite {
-            disk: Arc::new(disk.clone()),
-            volume: VolumeId(*b"simulated volume"),
-            layout: layout.clone(),
-            rack,
-            volume_dir: VOLUME_DIR.into(),
-            index_dir: None,
-            node_paths: Box::new(move || Ok(paths.clone())),
-        }
-    };
-    let relayers =
-        LocalRack::open_all((0..layout.racks()).map(site).map(adapt).collect(), Pool::Inline);
+    let site = |rack| adapt(site(disk, layout, rack));
+    let relayers = LocalRack::open_all((0..layout.racks()).map(site).collect(), Pool::Inline);
     Racks::new(layout.clone(), relayers.expect("the paths fit the layout"), Pool::Inline)
 }

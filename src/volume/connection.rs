@@ -10,13 +10,16 @@ use std::time::{Duration, Instant};
 use super::flags::{Flag, Flags, Raised};
 use super::host::Hosting;
 use super::lease::{Arbiter, Duty, Rank};
-use super::{Grant, Lease, Result, Volume};
+use super::{Error, Grant, Lease, Process, Result, Roster, Volume};
 use crate::rack::{Pool, Racks, Relayer};
+use crate::store::SlotState;
 use crate::stripe;
 
 const REPAIRER_POLL: Duration = Duration::from_millis(100);
 /// A wait is mentioned when it is longer than a handover takes.
 const QUIET_WAIT: Duration = Duration::from_secs(3);
+/// How long `status` waits for other processes. It leaves time for one more call to fail.
+const STATUS_PATIENCE: Duration = Duration::from_millis(3500);
 
 /// What a process connects for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,8 +30,17 @@ pub(crate) enum Role {
     Daemon,
     /// `repair` and `scrub`: takes it over from a mount or a daemon.
     Command,
-    /// `status` and `replace`: leaves the repair loop where it is.
+    /// `replace` and its like: leaves the repair loop where it is.
     Observer,
+    /// The same, and reports on whatever does not answer soon instead of waiting for it.
+    Status,
+}
+
+impl Role {
+    /// For a process that connects now: when it gives up on others that keep it waiting.
+    pub(super) fn answer_by(self) -> Option<Instant> {
+        (self == Self::Status).then(|| Instant::now() + STATUS_PATIENCE)
+    }
 }
 
 /// The ways to a volume's racks, wherever they are.
@@ -58,7 +70,7 @@ impl Volume {
             Role::Mount => (Rank::Mount, false),
             Role::Daemon => (Rank::Daemon, true),
             Role::Command => (Rank::Command, true),
-            Role::Observer => (Rank::Command, false),
+            Role::Observer | Role::Status => (Rank::Command, false),
         };
         let _wants_repair =
             wants_repair.then(|| flags.raise(Flag::WantsRepair(rank))).transpose()?;
@@ -121,9 +133,55 @@ impl Connection {
         self.arbiter.as_ref().map_or(Ok(None), |arbiter| arbiter.try_take(Duty::Writer))
     }
 
-    /// Who was the writer at the last [`Connection::try_writer`], for a message.
-    pub(crate) fn writer_name(&self) -> Option<String> {
+    /// Who was the writer at the last [`Connection::try_writer`].
+    pub(crate) fn other_writer(&self) -> Option<Process> {
         self.arbiter.as_ref()?.holder(Duty::Writer)
+    }
+
+    /// For a mount that waits, about once a second: lets `status` and the writer know of it.
+    pub(crate) fn stand_by(&self, is_ready: bool) {
+        self.arbiter.as_ref().inspect(|arbiter| arbiter.stand_by(is_ready));
+    }
+
+    /// What the arbiter knows, and what can be seen on this machine.
+    pub(crate) fn roster(&self) -> Roster {
+        let blind = |why: String| Roster { blind_spot: Some(why), ..Roster::default() };
+        let mut roster = match &self.arbiter {
+            Some(arbiter) => arbiter.roster().unwrap_or_else(|error| blind(error.to_string())),
+            None if self.volume.config().has_relays() => blind("the volume has no etcd".into()),
+            None => Roster::default(),
+        };
+        let here = |flag| self.flags.holder(flag).map(Process::on_this_host);
+        roster.writer = roster.writer.or_else(|| here(Flag::Mounted));
+        roster.repairer = roster.repairer.or_else(|| here(Flag::Repairer));
+        let standbys = self.flags.holders(Flag::Standby).into_iter();
+        roster.standbys.extend(standbys.map(Process::on_this_host));
+        roster
+    }
+
+    /// Refuses a volume on relays that `cluster create` has described and `init` has not made.
+    pub(crate) fn require_initialised(&self) -> Result<()> {
+        let view = self.racks.view();
+        let is_unused = |state: &SlotState| match state {
+            SlotState::Vacant => true,
+            SlotState::Offline(_) => state.hides_node().is_none(),
+            _ => false,
+        };
+        let is_new = self.volume.config().has_relays()
+            && view.slots().next().is_some()
+            && view.slots().all(|slot| is_unused(&slot.state))
+            && match &self.arbiter {
+                Some(arbiter) => arbiter.has_map() == Ok(false),
+                None => view.surveys.iter().all(Result::is_ok),
+            };
+        if !is_new {
+            return Ok(());
+        }
+        let dir = self.volume.dir().display();
+        Err(Error::Refused(format!(
+            "{dir} is not initialised: its relays have no nodes; run `rackfs init {dir}`, or, if \
+             it has been in use, bring its disks back"
+        )))
     }
 
     /// Becomes the one repairer, unless another is at work or a higher rank wants to be.
@@ -149,6 +207,11 @@ impl Connection {
     /// Whether a process on this machine is the repairer.
     pub(crate) fn has_repairer(&self) -> bool {
         self.flags.is_up(Flag::Repairer)
+    }
+
+    /// The process that has the racks of a local volume open.
+    pub(crate) fn host(&self) -> Option<u32> {
+        self.flags.holder(Flag::Host)
     }
 
     /// False only if no mount is running. One on another machine cannot be seen from here.

@@ -54,6 +54,8 @@ pub(super) enum Flag {
     Failed(u32),
     /// Is the relay of this rack.
     Relay(u32),
+    /// A mount that waits for another on this machine to end.
+    Standby,
 }
 
 impl Flag {
@@ -73,6 +75,7 @@ impl Flag {
             Self::Mounted => (12, 0),
             Self::Failed(pid) => (13, pid),
             Self::Relay(rack) => (32, rack),
+            Self::Standby => (33, 0),
         };
         ((number | modifier) << KEY_BITS | (i64::from(key) % (1 << KEY_BITS))) << PID_BITS
     }
@@ -95,6 +98,21 @@ impl Flags {
     /// A process that has the flag up, which may be this one.
     pub(super) fn holder(&self, flag: Flag) -> Option<u32> {
         other_holder(&self.dir, flag.offset(0))
+    }
+
+    /// All the processes that have the flag up.
+    pub(super) fn holders(&self, flag: Flag) -> Vec<u32> {
+        let (mut found, mut ranges) = (Vec::new(), vec![(0, 1 << PID_BITS)]);
+        // The kernel names one lock in a range, so the search goes on to both sides of it.
+        while let Some((start, end)) = ranges.pop() {
+            let offset = flag.offset(0) + start;
+            let Some(at) = holder_in(&self.dir, offset, end - start) else { continue };
+            let pid = start + i64::from(at);
+            found.push(pid as u32);
+            ranges
+                .extend([(start, pid), (pid + 1, end)].into_iter().filter(|(from, to)| from < to));
+        }
+        found
     }
 
     pub(super) fn is_up(&self, flag: Flag) -> bool {
@@ -179,8 +197,12 @@ impl Drop for Raised {
 
 /// Who has a lock in a flag's range, other than through `dir` itself.
 fn other_holder(dir: &File, offset: i64) -> Option<u32> {
+    holder_in(dir, offset, 1 << PID_BITS)
+}
+
+fn holder_in(dir: &File, offset: i64, len: i64) -> Option<u32> {
     // A directory that takes locks also answers this, and on any other no claim succeeds.
-    let found = byte_lock(dir, libc::F_OFD_GETLK, libc::F_WRLCK, offset, 1 << PID_BITS).ok()?;
+    let found = byte_lock(dir, libc::F_OFD_GETLK, libc::F_WRLCK, offset, len).ok()?;
     (i32::from(found.l_type) != libc::F_UNLCK).then(|| (found.l_start - offset).max(0) as u32)
 }
 

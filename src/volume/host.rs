@@ -38,6 +38,8 @@ pub(super) struct Switch {
     volume: Volume,
     flags: Arc<Flags>,
     is_mount: bool,
+    /// See [`Role::answer_by`].
+    answer_by: Option<Instant>,
     /// Read for the length of each call, so a change waits for the calls that are at work.
     state: RwLock<State>,
 }
@@ -60,8 +62,8 @@ struct Open {
 impl Hosting {
     pub(super) fn start(volume: &Volume, role: Role, flags: &Arc<Flags>) -> Result<Self> {
         let (volume, flags, is_mount) = (volume.clone(), flags.clone(), role == Role::Mount);
-        let hosting =
-            Self(Arc::new(Switch { volume, flags, is_mount, state: State::Apart.into() }));
+        let (answer_by, state) = (role.answer_by(), State::Apart.into());
+        let hosting = Self(Arc::new(Switch { volume, flags, is_mount, answer_by, state }));
         hosting.0.attach()?;
         if !is_mount {
             let switch = Arc::downgrade(&hosting.0);
@@ -139,7 +141,11 @@ impl Switch {
             State::Guest { .. } | State::Apart => *state = State::Apart,
         }
         let _asking = self.is_mount.then(|| self.flags.raise(Flag::WantsRacks)).transpose()?;
-        let deadline = Instant::now() + HANDOVER_WAIT;
+        // Even a caller whose time is up must be able to follow a host that has just left.
+        let deadline = match self.answer_by {
+            Some(time) => time.max(Instant::now() + DEATH_WAIT),
+            None => Instant::now() + HANDOVER_WAIT,
+        };
         while Instant::now() < deadline {
             if let Some(attached) = self.try_attach()? {
                 *state = attached;
@@ -159,7 +165,7 @@ impl Switch {
             if let Some((host, place)) = self.listener() {
                 let (path, layout) = (self.volume.file(place, SOCKET)?, self.volume.layout());
                 let rack = |rack| RemoteRack::unix(&path, self.volume.config().id, layout, rack);
-                let racks = (0..layout.racks()).map(rack).collect();
+                let racks = (0..layout.racks()).map(|at| rack(at).hurry(self.answer_by)).collect();
                 return Ok(Some(State::Guest { host, racks }));
             }
         }

@@ -5,8 +5,9 @@
 
 use std::sync::Arc;
 
-use super::Result;
 use super::flags::{Flag, Flags, Raised};
+use super::{Process, Result, Roster};
+use crate::store;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Duty {
@@ -28,7 +29,16 @@ pub(crate) trait Arbiter: Send + Sync {
     fn try_take(&self, duty: Duty) -> Result<Option<Box<dyn Grant>>>;
 
     /// Who had the duty at the last attempt, for a message.
-    fn holder(&self, duty: Duty) -> Option<String>;
+    fn holder(&self, duty: Duty) -> Option<Process>;
+
+    /// Shows this process as waiting for the writer's duty, until it gets that or stops calling.
+    /// A writer that is cut off from the racks gives way to one that `is_ready`.
+    fn stand_by(&self, is_ready: bool);
+
+    /// Whether the volume has been registered.
+    fn has_map(&self) -> store::Result<bool>;
+
+    fn roster(&self) -> store::Result<Roster>;
 }
 
 /// A duty that an [`Arbiter`] gave. Dropping it gives the duty back.

@@ -34,6 +34,7 @@ impl Tenancy {
     ) -> Result<Option<Self>> {
         let (flags, start) = (Flags::open(volume.dir())?, Instant::now());
         let mut mounted_since = None;
+        let _waiting = standby.then(|| flags.raise(Flag::Standby)).transpose()?;
         while !give_up() {
             if let Some(writer) = flags.claim(Flag::Writer)? {
                 return Ok(Some(Self { flags, stage: Vec::new(), writer }));

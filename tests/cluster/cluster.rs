@@ -17,11 +17,26 @@ use tempfile::TempDir;
 pub const RACKFS: &str = env!("CARGO_BIN_EXE_rackfs");
 pub const RACKS: [&str; 4] = ["rack-0", "rack-1", "rack-2", "rack-3"];
 pub const RELAYS: &str = "10.77.0.1:7420,10.77.0.2:7420,10.77.0.3:7420,10.77.0.4:7420";
-const ETCD: &str = "https://10.77.0.5:2379";
+/// Most clusters have only the first.
+pub const ETCD_MEMBERS: [&str; 3] = ["etcd", "etcd-1", "etcd-2"];
 /// `writer` is also where the volume is made.
 const CLIENTS: [&str; 3] = ["writer", "standby", "daemon"];
 const HOSTS_SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/hosts.sh");
 const PATIENCE: Duration = Duration::from_secs(90);
+
+/// In the order of their addresses.
+fn hosts() -> impl Iterator<Item = &'static str> {
+    let (first, others) = ETCD_MEMBERS.split_at(1);
+    [&RACKS, first, &CLIENTS, others].concat().into_iter()
+}
+
+pub fn address(host: &str) -> String {
+    format!("10.77.0.{}", hosts().position(|other| other == host).unwrap() + 1)
+}
+
+pub fn etcd_url(host: &str) -> String {
+    format!("https://{}:2379", address(host))
+}
 
 /// The tests measure stalls, so they do not compete for the processor.
 pub fn take_turn() -> MutexGuard<'static, ()> {
@@ -57,6 +72,7 @@ pub fn write_durably(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
 
 pub struct Cluster {
     net: String,
+    pub etcd_members: &'static [&'static str],
     /// By host: its one long-running process.
     processes: BTreeMap<&'static str, Child>,
     root: TempDir,
@@ -68,9 +84,9 @@ impl Cluster {
     pub fn bare() -> Self {
         assert!(rustix::process::geteuid().is_root(), "network namespaces need root");
         let (_turn, net) = (take_turn(), format!("rackfs{:08x}", fastrand::u32(..)));
-        let cluster =
-            Self { net, processes: BTreeMap::new(), root: TempDir::new().unwrap(), _turn };
-        succeed(cluster.network("up").args(RACKS).arg("etcd").args(CLIENTS));
+        let (processes, root) = (BTreeMap::new(), TempDir::new().unwrap());
+        let cluster = Self { net, etcd_members: &ETCD_MEMBERS[..1], processes, root, _turn };
+        succeed(cluster.network("up").args(hosts()));
         cluster
     }
 
@@ -78,26 +94,41 @@ impl Cluster {
     pub fn start() -> Self {
         let mut cluster = Self::bare();
         cluster.set_up("create");
-        wait_until("init succeeds", || cluster.try_run("writer", "init", &[]).status.success());
+        cluster.init();
         cluster
+    }
+
+    pub fn init(&self) {
+        wait_until("init succeeds", || self.try_run("writer", "init", &[]).status.success());
     }
 
     /// Runs `cluster create` or `cluster move`, hands out the files, and starts etcd and the relays.
     pub fn set_up(&mut self, step: &str) {
-        self.run("writer", &format!("cluster {step}"), &["--relays", RELAYS, "--etcd", ETCD]);
+        let urls: Vec<String> = self.etcd_members.iter().map(|host| etcd_url(host)).collect();
+        self.describe(step, &urls.join(","));
+        self.start_etcd();
+        RACKS.into_iter().for_each(|rack| self.start_relay(rack));
+    }
+
+    /// The same, but starts nothing.
+    pub fn describe(&self, step: &str, etcd: &str) {
+        self.run("writer", &format!("cluster {step}"), &["--relays", RELAYS, "--etcd", etcd]);
         for host in RACKS.into_iter().chain(["standby", "daemon"]) {
-            let own = format!("tls/{}.pem", if RACKS.contains(&host) { host } else { "client" });
-            fs::create_dir_all(self.dir(host).join("tls")).unwrap();
-            for file in ["rackfs.toml", "tls/authority.pem", &own] {
-                fs::copy(self.dir("writer").join(file), self.dir(host).join(file)).unwrap();
-            }
+            self.hand_out(host);
             let moved = self.dir("writer").join(host);
             if moved.exists() {
                 fs::rename(moved, self.dir(host).join(host)).unwrap();
             }
         }
-        self.start_etcd();
-        RACKS.into_iter().for_each(|rack| self.start_relay(rack));
+    }
+
+    /// Gives the host its files, as they are where the volume was made.
+    pub fn hand_out(&self, host: &str) {
+        let own = format!("tls/{}.pem", if RACKS.contains(&host) { host } else { "client" });
+        fs::create_dir_all(self.dir(host).join("tls")).unwrap();
+        for file in ["rackfs.toml", "tls/authority.pem", &own] {
+            fs::copy(self.dir("writer").join(file), self.dir(host).join(file)).unwrap();
+        }
     }
 
     /// The host's directory of the volume.
@@ -151,6 +182,15 @@ impl Cluster {
         serde_json::from_str(&self.run(host, verb, &[args, &["--json"]].concat())).unwrap()
     }
 
+    /// The exit status of `status`, and what it reports.
+    pub fn status(&self, args: &[&str]) -> (i32, Value) {
+        let output = self.try_run("daemon", "status", &[args, &["--json"]].concat());
+        let report = serde_json::from_slice(&output.stdout);
+        let report =
+            report.unwrap_or_else(|_| panic!("{}", String::from_utf8_lossy(&output.stderr)));
+        (output.status.code().unwrap(), report)
+    }
+
     /// The message of a verb that must fail.
     pub fn refusal(&self, host: &str, verb: &str, args: &[&str]) -> String {
         let output = self.try_run(host, verb, args);
@@ -164,7 +204,7 @@ impl Cluster {
         });
     }
 
-    fn spawn(&mut self, host: &'static str, command: &mut Command) {
+    pub fn spawn(&mut self, host: &'static str, command: &mut Command) {
         let log = File::create(self.dir(host).with_extension("log")).unwrap();
         let child = command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap();
         assert!(self.processes.insert(host, child).is_none(), "{host} has a process already");
@@ -180,16 +220,29 @@ impl Cluster {
     }
 
     pub fn start_etcd(&mut self) {
-        let (tls, mut etcd) = (self.dir("writer").join("tls"), self.on("etcd", "etcd"));
-        etcd.args(["--listen-client-urls", ETCD, "--advertise-client-urls", ETCD]);
+        self.etcd_members.iter().for_each(|host| self.start_etcd_member(host));
+        self.etcd_members
+            .iter()
+            .for_each(|host| self.wait_for_log(host, "serving client requests"));
+    }
+
+    pub fn start_etcd_member(&mut self, host: &'static str) {
+        let (tls, mut etcd) = (self.dir("writer").join("tls"), self.on(host, "etcd"));
+        let peer_url = |host: &str| format!("http://{}:2380", address(host));
+        let peers = self.etcd_members.iter().map(|host| format!("{host}={}", peer_url(host)));
+        etcd.args(["--name", host, "--initial-cluster", &peers.collect::<Vec<_>>().join(",")]);
+        for flag in ["--listen-peer-urls", "--initial-advertise-peer-urls"] {
+            etcd.args([flag, &peer_url(host)]);
+        }
+        for flag in ["--listen-client-urls", "--advertise-client-urls"] {
+            etcd.args([flag, &etcd_url(host)]);
+        }
         etcd.args(["--client-cert-auth", "--enable-grpc-gateway=false"]);
         etcd.arg("--trusted-ca-file").arg(tls.join("authority.pem"));
-        etcd.arg("--cert-file")
-            .arg(tls.join("etcd.pem"))
-            .arg("--key-file")
-            .arg(tls.join("etcd.pem"));
-        self.spawn("etcd", etcd.arg("--data-dir").arg(self.dir("etcd")));
-        self.wait_for_log("etcd", "serving client requests");
+        for flag in ["--cert-file", "--key-file"] {
+            etcd.arg(flag).arg(tls.join("etcd.pem"));
+        }
+        self.spawn(host, etcd.arg("--data-dir").arg(self.dir(host)));
     }
 
     pub fn start_relay(&mut self, rack: &'static str) {
@@ -212,6 +265,14 @@ impl Cluster {
         self.start_mount(host, args);
         wait_until(&format!("{host} has mounted"), || self.is_mounted(host));
         self.mount_point(host)
+    }
+
+    pub fn pid(&self, host: &str) -> u32 {
+        self.processes[host].id()
+    }
+
+    pub fn is_running(&mut self, host: &str) -> bool {
+        self.processes.get_mut(host).unwrap().try_wait().unwrap().is_none()
     }
 
     pub fn signal(&self, host: &str, signal: Signal) {
@@ -241,6 +302,18 @@ impl Cluster {
             |hook| format!("chain {hook} {{ type filter hook {hook} priority 0; policy drop; }};");
         let table = format!("table inet cut {{ {} {} }}", chain("input"), chain("output"));
         succeed(self.on(host, "nft").arg(table));
+    }
+
+    /// The same for only the packets between the host and its `peers`.
+    pub fn cut_links(&self, host: &str, peers: &[&str]) {
+        let peers = peers.iter().map(|peer| address(peer)).collect::<Vec<_>>().join(",");
+        let chain = |hook, end| {
+            format!(
+                "chain {hook} {{ type filter hook {hook} priority 0; ip {end} {{ {peers} }} drop; }};"
+            )
+        };
+        let chains = [chain("input", "saddr"), chain("postrouting", "daddr")].join(" ");
+        succeed(self.on(host, "nft").arg(format!("table inet cut {{ {chains} }}")));
     }
 
     pub fn reconnect(&self, host: &str) {

@@ -74,7 +74,8 @@ fn a_mount_outlives_etcd_and_its_data() {
     cluster.start_relay("rack-0");
     cluster.run("daemon", "repair", &[]);
     let point = cluster.mount_point("daemon");
-    let refusal = cluster.refusal("daemon", "mount", &[point.to_str().unwrap(), "--init"]);
+    let mount = [point.to_str().unwrap(), "--init", "-o", "rack_wait=1s"];
+    let refusal = cluster.refusal("daemon", "mount", &mount);
     assert!(refusal.contains("cannot reach etcd"), "{refusal}");
 
     fs::remove_dir_all(cluster.dir("etcd")).unwrap();

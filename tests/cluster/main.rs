@@ -2,9 +2,14 @@
 //!
 //! They need root, iproute2, nftables and etcd-server: `cargo test --test cluster`.
 
+mod chaos;
 mod cluster;
 mod coordination;
 mod faults;
+mod hosts;
+mod links;
 mod load;
 mod operation;
+mod restarts;
+mod status;
 mod traffic;

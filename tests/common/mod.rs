@@ -82,6 +82,10 @@ impl Rig {
         Daemon(command.args(["repaird", "vol"]).current_dir(&self.dir).spawn().unwrap())
     }
 
+    pub fn spawn(&self, command: &mut Command) -> Daemon {
+        Daemon(command.current_dir(&self.dir).spawn().unwrap())
+    }
+
     pub fn await_healthy(&self) {
         wait_for("a healthy volume", || self.json("status")["state"] == "healthy");
     }

@@ -19,4 +19,5 @@ mod runbook;
 mod salvage;
 mod segments;
 mod setup;
+mod status;
 mod tree;

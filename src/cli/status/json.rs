@@ -2,9 +2,10 @@
 
 use serde_json::{Value, json};
 
-use super::Report;
+use super::{BrokenLink, Report, Verdict};
 use crate::repair::{NodeHealth, Progress, ScrubRecord};
 use crate::store::Label;
+use crate::volume::Process;
 
 pub(super) fn render(report: &Report<'_>) -> String {
     let health = &report.health;
@@ -18,10 +19,18 @@ pub(super) fn render(report: &Report<'_>) -> String {
         "degraded_stripes": health.degraded_stripes,
         "lost_stripes": health.lost_stripes,
         "lost_files": lost_files,
+        "out_of_reach": health.is_out_of_reach(),
         "tolerates_nodes": health.tolerates_nodes,
         "tolerates_racks": health.tolerates_racks,
         "tolerates_disks": health.tolerates_disks,
         "nodes": health.nodes.iter().map(|each| node(report, each)).collect::<Vec<_>>(),
+        "writer": report.roster.writer.as_ref().map(process),
+        "standbys": report.roster.standbys.iter().map(process).collect::<Vec<_>>(),
+        "repairer": report.roster.repairer.as_ref().map(process),
+        "other_hosts_unseen": report.roster.blind_spot,
+        "broken_links": report.broken_links.iter().map(link).collect::<Vec<_>>(),
+        "repair_obstacles": report.obstacles,
+        "without": report.without.as_ref().map(without),
         "repair": report.repair.as_ref().map(repair),
         "repair_rate": report.repair_rate.bytes_per_second(),
         "scrub": report.scrub.as_ref().filter(|record| record.has_run()).map(scrub),
@@ -40,6 +49,18 @@ fn node(report: &Report<'_>, node: &NodeHealth) -> Value {
         "displaced_to": node.displaced_to.map(|slot| Label::node_name(report.layout, slot)),
         "missing_blocks": node.missing_blocks,
     })
+}
+
+fn process(process: &Process) -> Value {
+    json!({ "host": process.host, "pid": process.pid })
+}
+
+fn link(link: &BrokenLink) -> Value {
+    json!({ "from": link.from, "to": format!("rack-{}", link.to), "detail": link.detail })
+}
+
+fn without(verdict: &Verdict) -> Value {
+    json!({ "name": verdict.name, "readable": verdict.is_readable, "writable": verdict.is_writable })
 }
 
 fn repair(progress: &Progress) -> Value {

@@ -1,5 +1,7 @@
 //! The status for people: a headline, the grid of racks and nodes, and a line for each fact.
 
+use std::path::PathBuf;
+
 use indicatif::HumanBytes;
 
 use super::Report;
@@ -19,17 +21,23 @@ pub(super) fn render(report: &Report<'_>, has_colour: bool) -> String {
         State::Degraded => format!("\x1b[33m{text}\x1b[0m"),
         State::Lost => format!("\x1b[31m{text}\x1b[0m"),
     };
-    let state = paint(health.state.name().into(), health.state);
+    let state = paint(health.word().into(), health.state);
     let mut lines = vec![format!("{} is {state} ({layout})", report.path.display()), String::new()];
     lines.extend(grid(report, paint));
     lines.push(String::new());
     let details = health.nodes.iter().filter_map(|node| detail(report, node));
     for (title, facts) in [
         ("Nodes", details.collect()),
+        ("Links", report.broken_links.iter().map(|link| link.detail.clone()).collect()),
+        ("Writer", writer(report)),
+        ("Standby", report.roster.standbys.iter().map(ToString::to_string).collect()),
         ("Stripes", stripes(report)),
         ("Survives", survives(report)),
+        ("Without", report.without.iter().map(ToString::to_string).collect()),
+        ("Away", files_out_of_reach(report)),
         ("Lost", lost_files(report)),
         ("Repair", repair(report.repair.as_ref(), report.repair_rate)),
+        ("Held up", report.obstacles.clone()),
         ("Scrub", scrub(report.scrub.as_ref(), report.scrub_rate)),
         ("Next", report.next.clone()),
     ] {
@@ -73,6 +81,15 @@ fn detail(report: &Report<'_>, node: &NodeHealth) -> Option<String> {
     (!facts.is_empty()).then(|| format!("{}: {}", node.name, facts.join("; ")))
 }
 
+fn writer(report: &Report<'_>) -> Vec<String> {
+    vec![match (&report.roster.writer, &report.roster.blind_spot) {
+        (Some(writer), None) => writer.to_string(),
+        (Some(writer), Some(why)) => format!("{writer}; other hosts cannot be seen: {why}"),
+        (None, Some(why)) => format!("none on this host, and others cannot be seen: {why}"),
+        (None, None) => "none".into(),
+    }]
+}
+
 fn stripes(report: &Report<'_>) -> Vec<String> {
     let health = &report.health;
     let (degraded, lost) = (health.degraded_stripes, health.lost_stripes);
@@ -84,7 +101,16 @@ fn stripes(report: &Report<'_>) -> Vec<String> {
         ),
         _ if health.stripes == 0 => "none yet".into(),
         whole if whole == health.stripes => format!("{whole}, all whole"),
-        whole => format!("{whole} whole, {degraded} degraded, {lost} lost"),
+        whole => match health.out_of_reach().len() {
+            0 => format!("{whole} whole, {degraded} degraded, {lost} lost"),
+            away if away == lost => {
+                format!("{whole} whole, {degraded} degraded, {away} out of reach")
+            }
+            away => {
+                let lost = lost - away;
+                format!("{whole} whole, {degraded} degraded, {away} out of reach, {lost} lost")
+            }
+        },
     }];
     if health.doubt.is_some() {
         facts.push("the volume is read-only, since its last commit is in doubt".into());
@@ -120,14 +146,28 @@ fn survives(report: &Report<'_>) -> Vec<String> {
     facts
 }
 
+fn files_out_of_reach(report: &Report<'_>) -> Vec<String> {
+    let until = "out of reach until nodes return";
+    match &report.lost_files {
+        Err(_) if report.health.is_out_of_reach() => vec![format!("files are {until}")],
+        _ if report.files_out_of_reach.is_empty() => Vec::new(),
+        _ => [vec![format!("these files are {until}:")], list(&report.files_out_of_reach)].concat(),
+    }
+}
+
 fn lost_files(report: &Report<'_>) -> Vec<String> {
-    let paths = match &report.lost_files {
-        Err(reason) => return vec![format!("every file; {reason}")],
-        Ok(paths) if paths.is_empty() && report.health.state == State::Lost => {
-            return vec!["no file that has a name uses the lost stripes".into()];
-        }
-        Ok(paths) => paths,
-    };
+    let is_gone = |path: &&PathBuf| report.files_out_of_reach.binary_search(path).is_err();
+    match &report.lost_files {
+        _ if report.health.state != State::Lost || report.health.is_out_of_reach() => Vec::new(),
+        Err(reason) => vec![format!("every file; {reason}")],
+        Ok(paths) => match paths.iter().filter(is_gone).cloned().collect::<Vec<_>>() {
+            gone if gone.is_empty() => vec!["no file that has a name uses the lost stripes".into()],
+            gone => list(&gone),
+        },
+    }
+}
+
+fn list(paths: &[PathBuf]) -> Vec<String> {
     let rest = paths.len().checked_sub(MAX_FILES + 1);
     let rest = rest.map(|rest| format!("and {} more, which --json lists", rest + 1));
     paths.iter().take(MAX_FILES).map(|path| words::path(path)).chain(rest).collect()

@@ -1,38 +1,30 @@
-//! A blocking caller's HTTP/2 connection to one peer: made at first use, made again after a
-//! failure, and watched for signs of life.
+//! A blocking caller's calls to one peer, each watched for signs of life.
 //!
 //! Any byte from the peer is a sign of life, and so is its taking bytes that had to wait. So a call
 //! may take long on a slow link or disk, while one to a dead, cut-off or frozen peer ends soon.
 
 use std::fmt;
 use std::io;
-use std::path::PathBuf;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use hyper::body::Incoming;
 use hyper::client::conn::http2;
 use hyper::{HeaderMap, Request, Response, Uri};
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
 use tokio::runtime::{Builder, Runtime};
-use tokio::sync::OnceCell;
-use tokio::task::AbortHandle;
 use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::{BoxFuture, Service};
 
-use super::tls::Dialer;
-use super::watched::{Watched, keep_queue_short};
-use super::{limits, socket, wire};
+use super::connection::{Connection, Endpoint};
+use super::limits::{self, TICK};
+use super::line::{Line, is_refusal};
+use super::wire;
 use crate::store::{Error, Fault, Result};
 
-/// Silence is counted in ticks, so that a pause of this process is not blamed on the peer.
-const TICK: Duration = Duration::from_millis(250);
+/// Pings and their answers come to less than this in a tick.
+const PAYLOAD_BYTES: u64 = 512;
 
 static RUNTIME: LazyLock<io::Result<Runtime>> = LazyLock::new(|| runtime("rpc"));
 
@@ -46,75 +38,59 @@ pub(super) fn runtime(thread_name: &str) -> io::Result<Runtime> {
         .build()
 }
 
-#[derive(Clone)]
-pub(crate) enum Endpoint {
-    Unix(PathBuf),
-    /// `HOST:PORT`. Only etcd may be without TLS.
-    Tcp(String, Option<Dialer>),
-}
-
-impl fmt::Display for Endpoint {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Unix(path) => path.display().fmt(f),
-            Self::Tcp(address, _) => address.fmt(f),
-        }
-    }
-}
-
 pub(crate) struct Channel {
     /// Who the peer is, for messages.
     peer: String,
     /// Sent with every request.
     headers: Arc<HeaderMap>,
-    ping_after: Option<Duration>,
-    current: Mutex<Arc<Connection>>,
+    /// See [`Channel::hurry`].
+    answer_by: Option<Instant>,
+    line: Arc<Line>,
 }
 
-struct Connection {
-    endpoint: Endpoint,
-    /// Calls that arrive while it is being made share the one attempt.
-    open: OnceCell<Result<Open, String>>,
-    signs_of_life: Arc<AtomicU64>,
-}
-
-impl Connection {
-    fn to(endpoint: Endpoint) -> Arc<Self> {
-        Arc::new(Self { endpoint, open: OnceCell::new(), signs_of_life: Arc::default() })
-    }
-}
-
-struct Open {
-    sender: http2::SendRequest<Body>,
-    driver: AbortHandle,
-}
-
-impl Drop for Open {
-    fn drop(&mut self) {
-        self.driver.abort();
-    }
+/// Why a call has no reply.
+enum Failure {
+    /// The peer said so.
+    Answer(Error),
+    /// The connection was refused or broke. Finding that out again costs nothing.
+    Broken(String),
+    /// Calling again would mean waiting again.
+    Silent(String),
+    /// The peer is alive, and the caller has given up on this call.
+    Late(String),
 }
 
 impl Channel {
     /// For a server that does not like pings. It must answer before it counts as silent.
     pub(crate) fn new(peer: String, endpoint: Endpoint) -> Self {
-        let current = Mutex::new(Connection::to(endpoint));
-        Self { peer, headers: Arc::default(), ping_after: None, current }
+        let line = Line::new(Connection::to(endpoint, None));
+        Self { peer, headers: Arc::default(), answer_by: None, line }
     }
 
     pub(super) fn to_relayer(rack: usize, endpoint: Endpoint, headers: HeaderMap) -> Self {
-        let (headers, ping_after) = (Arc::new(headers), Some(limits::PING_AFTER));
-        Self { headers, ping_after, ..Self::new(format!("rack-{rack}"), endpoint) }
+        let line = Line::new(Connection::to(endpoint, Some(limits::PING_AFTER)));
+        Self { peer: format!("rack-{rack}"), headers: Arc::new(headers), answer_by: None, line }
+    }
+
+    /// For a caller that has to report by a certain time. A peer that keeps it waiting beyond that
+    /// without sending anything is given up for good, even if it answers pings.
+    pub(crate) fn hurry(self, answer_by: Option<Instant>) -> Self {
+        Self { answer_by, ..self }
     }
 
     /// Sends later calls to another TCP address.
     pub(super) fn redirect(&self, address: &str) {
-        let mut current = self.current.lock();
-        if let Endpoint::Tcp(old, dialer) = &current.endpoint
-            && old != address
-        {
-            *current = Connection::to(Endpoint::Tcp(address.into(), dialer.clone()));
-        }
+        self.line.redirect(address);
+    }
+
+    /// Why the last call did not reach the peer, if it did not.
+    pub(super) fn outage(&self) -> Option<Error> {
+        self.line.outage().map(|cause| self.unreachable(&cause))
+    }
+
+    fn unreachable(&self, cause: &dyn fmt::Display) -> Error {
+        let message = format!("cannot reach {} at {}: {cause}", self.peer, self.line.endpoint());
+        Error::new(Fault::Unreachable, message)
     }
 
     /// Makes one call, and never repeats it: the peer may have carried out one that failed.
@@ -135,113 +111,90 @@ impl Channel {
     where
         F: Future<Output = Result<tonic::Response<T>, Status>>,
     {
-        let connection = self.connection();
-        let unreachable = |cause: &dyn fmt::Display| {
-            let message = format!("cannot reach {} at {}: {cause}", self.peer, connection.endpoint);
-            Error::new(Fault::Unreachable, message)
-        };
+        let runtime = RUNTIME.as_ref().map_err(|cause| self.unreachable(cause))?;
+        let connection = self.line.connection().map_err(|cause| self.unreachable(&cause))?;
         let give_up = |waited| match waited >= deadline {
             true => Some(format!("a call took over {deadline:?}")),
             false => is_too_slow(waited).then(|| "it is far slower than the others".into()),
         };
         if let Some(cause) = give_up(Duration::ZERO) {
-            return Err(unreachable(&cause));
+            return Err(self.unreachable(&cause));
         }
-        let exchange = async {
-            let open = connection.open.get_or_init(|| self.open(&connection)).await;
-            let sender = open.as_ref().map_err(|cause| unreachable(cause))?.sender.clone();
-            let reply = call(Link { sender, headers: self.headers.clone() }).await;
-            reply.map(tonic::Response::into_inner).map_err(|status| {
-                wire::error_in(&status).unwrap_or_else(|| unreachable(&root_cause(&status)))
-            })
-        };
-        RUNTIME.as_ref().map_err(|cause| unreachable(cause))?.block_on(async {
+        let outcome = runtime.block_on(async {
             tokio::select! {
                 biased;
-                outcome = exchange => outcome,
-                cause = self.watch(&connection, give_up) => Err(unreachable(&cause)),
+                outcome = self.exchange(&connection, call) => outcome,
+                failure = self.watch(&connection, give_up) => Err(failure),
             }
+        });
+        match &outcome {
+            Ok(_) | Err(Failure::Answer(_)) => self.line.note(&connection, None),
+            Err(Failure::Broken(cause)) => self.line.note(&connection, Some(cause.clone())),
+            Err(Failure::Silent(cause)) => {
+                if self.line.note_silence(&connection, cause) && self.answer_by.is_none() {
+                    runtime.spawn(Line::probe(Arc::downgrade(&self.line)));
+                }
+            }
+            Err(Failure::Late(_)) => {}
+        }
+        outcome.map_err(|failure| match failure {
+            Failure::Answer(error) => error,
+            Failure::Broken(cause) => self.unreachable(&self.line.outage().unwrap_or(cause)),
+            Failure::Silent(cause) | Failure::Late(cause) => self.unreachable(&cause),
         })
     }
 
-    fn connection(&self) -> Arc<Connection> {
-        let mut current = self.current.lock();
-        let has_failed =
-            |open: &Result<Open, String>| open.as_ref().map_or(true, |o| o.sender.is_closed());
-        if current.open.get().is_some_and(has_failed) {
-            *current = Connection::to(current.endpoint.clone());
-        }
-        current.clone()
+    async fn exchange<T, F>(
+        &self,
+        connection: &Connection,
+        call: impl FnOnce(Link) -> F,
+    ) -> Result<T, Failure>
+    where
+        F: Future<Output = Result<tonic::Response<T>, Status>>,
+    {
+        // A host that is switched off may fail this after seconds, with "no route to host".
+        let sender =
+            connection.sender().await.map_err(|cause| match is_refusal(connection, cause) {
+                true => Failure::Broken(root_cause(cause)),
+                false => Failure::Silent(root_cause(cause)),
+            })?;
+        let reply = call(Link { sender, headers: self.headers.clone() }).await;
+        reply.map(tonic::Response::into_inner).map_err(|status| match wire::error_in(&status) {
+            Some(error) => Failure::Answer(error),
+            None => Failure::Broken(root_cause(&status)),
+        })
     }
 
-    /// Returns when the call has to be given up, and says why.
+    /// Returns when the call has to be given up. The wait for a name server has a limit of its own.
     async fn watch(
         &self,
-        connection: &Arc<Connection>,
+        connection: &Connection,
         give_up: impl Fn(Duration) -> Option<String>,
-    ) -> String {
-        let signs = || connection.signs_of_life.load(Ordering::Relaxed);
-        let (mut seen, mut silent, mut waited) = (signs(), Duration::ZERO, Duration::ZERO);
-        while silent < limits::SILENCE {
-            if let Some(cause) = give_up(waited) {
-                return cause;
-            }
+    ) -> Failure {
+        let left = |by: Instant| by.saturating_duration_since(Instant::now());
+        let max_idle = self.answer_by.map(|by| left(by).max(limits::LAST_CHANCE));
+        let max_silent = max_idle.map_or(limits::SILENCE, |_| limits::HURRIED_SILENCE);
+        let (mut seen, zero) = (connection.signs_of_life(), Duration::ZERO);
+        let (mut waited, mut silent, mut idle) = (zero, zero, zero);
+        loop {
             tokio::time::sleep(TICK).await;
-            waited += TICK;
-            let before = std::mem::replace(&mut seen, signs());
-            silent = if seen == before { silent + TICK } else { Duration::ZERO };
-        }
-        let cause = format!("it has been silent for {:?}", limits::SILENCE);
-        let mut current = self.current.lock();
-        if Arc::ptr_eq(&current, connection) {
-            *current = Connection::to(current.endpoint.clone());
-        }
-        // The other calls on this connection need not each wait their own turn.
-        if let Some(Ok(open)) = connection.open.get() {
-            open.driver.abort();
-        }
-        cause
-    }
-
-    async fn open(&self, connection: &Connection) -> Result<Open, String> {
-        let signs = &connection.signs_of_life;
-        let opened = async {
-            let (stream, dialer) = match &connection.endpoint {
-                Endpoint::Unix(path) => {
-                    return self.handshake(Watched::new(socket::connect(path).await?, signs)).await;
-                }
-                Endpoint::Tcp(address, dialer) => (TcpStream::connect(address).await?, dialer),
-            };
-            stream.set_nodelay(true)?;
-            keep_queue_short(&stream)?;
-            let stream = Watched::new(stream, signs);
-            match dialer {
-                Some(Dialer { connector, name }) => {
-                    self.handshake(connector.connect(name.clone(), stream).await?).await
-                }
-                None => self.handshake(stream).await,
+            if connection.awaits_name_server() {
+                continue;
             }
-        };
-        opened.await.map_err(|cause| root_cause(&cause))
-    }
-
-    async fn handshake(
-        &self,
-        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    ) -> io::Result<Open> {
-        let (sender, driver) = http2::Builder::new(TokioExecutor::new())
-            .timer(TokioTimer::new())
-            .initial_stream_window_size(limits::STREAM_WINDOW_BYTES)
-            .initial_connection_window_size(limits::CONNECTION_WINDOW_BYTES)
-            .max_frame_size(limits::FRAME_BYTES)
-            .max_header_list_size(limits::MAX_HEADER_BYTES)
-            .keep_alive_interval(self.ping_after)
-            // The answer to a ping can queue behind payload, so `watch` is the judge.
-            .keep_alive_timeout(limits::BATCH)
-            .handshake(TokioIo::new(stream))
-            .await
-            .map_err(io::Error::other)?;
-        Ok(Open { sender, driver: tokio::spawn(driver).abort_handle() })
+            let before = std::mem::replace(&mut seen, connection.signs_of_life());
+            waited += TICK;
+            silent = if seen == before { silent + TICK } else { zero };
+            idle += if seen - before < PAYLOAD_BYTES { TICK } else { zero };
+            if silent >= max_silent {
+                return Failure::Silent(format!("it has been silent for {max_silent:?}"));
+            }
+            if max_idle.is_some_and(|max_idle| idle + TICK > max_idle) {
+                return Failure::Silent(format!("it gave no answer in {idle:?}"));
+            }
+            if let Some(cause) = give_up(waited) {
+                return Failure::Late(cause);
+            }
+        }
     }
 }
 

@@ -5,11 +5,12 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::channel::{Channel, Endpoint, Link};
+use super::channel::{Channel, Link};
+use super::connection::Endpoint;
 use super::limits::{self, BATCH, LOOKUP, WRITE};
 use super::pace::Pace;
 use super::proto::{self, relayer_client::RelayerClient};
@@ -18,8 +19,8 @@ use super::wire::{self, number, numbers, require};
 use crate::code::{Layout, NodeSet};
 use crate::rack::{BlockRange, Job, NodeResults, Rebuilt, Relayer, Share, Survey, Synced};
 use crate::store::{
-    Block, Checked, Epoch, Fault, Inventory, LiveSet, Manifest, NodeState, Result, SlotState,
-    StripeId, StripeSet, VolumeId,
+    Block, Checked, Epoch, Error, Fault, Inventory, LiveSet, Manifest, NodeState, Result,
+    SlotState, StripeId, StripeSet, VolumeId,
 };
 
 pub(crate) struct RemoteRack {
@@ -44,7 +45,7 @@ impl RemoteRack {
         rack: usize,
     ) -> Result<Self> {
         let dialer = credentials.relay_dialer(volume, rack)?;
-        Ok(Self::new(Endpoint::Tcp(address.into(), Some(dialer)), volume, layout, rack))
+        Ok(Self::new(Endpoint::tcp(address, Some(dialer)), volume, layout, rack))
     }
 
     pub(super) fn new(endpoint: Endpoint, volume: VolumeId, layout: &Layout, rack: usize) -> Self {
@@ -55,6 +56,16 @@ impl RemoteRack {
     /// Lets `pace` give up on this rack's reads and writes while it is slow.
     pub(crate) fn with_pace(self, pace: Option<Arc<Pace>>) -> Self {
         Self { pace, ..self }
+    }
+
+    /// See [`Channel::hurry`].
+    pub(crate) fn hurry(self, answer_by: Option<Instant>) -> Self {
+        Self { channel: self.channel.hurry(answer_by), ..self }
+    }
+
+    /// Why the last call did not reach the relay, if it did not.
+    pub(super) fn outage(&self) -> Option<Error> {
+        self.channel.outage()
     }
 
     /// Follows a relay to the address that the map now gives it.
@@ -130,6 +141,14 @@ impl Relayer for RemoteRack {
 
     fn insist(&self) {
         self.pace.as_ref().inspect(|pace| pace.insist(self.rack));
+    }
+
+    fn broken_links(&self) -> Result<Vec<(usize, Error)>> {
+        let reply = self.call(LOOKUP, async |rack| rack.links(proto::LinksRequest {}).await)?;
+        let broken = |link: proto::links_reply::Broken| {
+            Ok((wire::rack(&self.layout, link.rack)?, link.failure.unwrap_or_default().into()))
+        };
+        reply.broken.into_iter().map(broken).collect()
     }
 
     fn inventory(&self, node: usize) -> Result<Inventory> {

@@ -44,6 +44,16 @@ pub(super) const FRAME_BYTES: u32 = 256 << 10;
 pub(super) const PING_AFTER: Duration = Duration::from_millis(500);
 /// A peer that gives no sign of life for this long is unreachable. An fsync may wait for it twice.
 pub(super) const SILENCE: Duration = Duration::from_secs(4);
+/// The same for a caller that has to report in time.
+pub(super) const HURRIED_SILENCE: Duration = Duration::from_millis(2500);
+/// What such a caller still allows each call when its time is up.
+pub(super) const LAST_CHANCE: Duration = Duration::from_secs(1);
+/// Waits are counted in ticks, so that a pause of this process is not blamed on the peer.
+pub(super) const TICK: Duration = Duration::from_millis(250);
+/// For a name that has no known address. glibc may ask three servers twice, for 5 seconds each.
+pub(super) const FIRST_LOOKUP: Duration = Duration::from_secs(30);
+/// Of a new lookup on the addresses that are known, and of each address on the next.
+pub(super) const HEAD_START: Duration = Duration::from_millis(250);
 /// A rack that alone keeps a mount waiting for this long is slow.
 pub(super) const LAG: Duration = Duration::from_secs(5);
 /// How long a slow rack is left out, or is waited for once a caller has needed it.

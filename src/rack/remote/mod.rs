@@ -3,8 +3,13 @@
 
 mod channel;
 mod client;
+mod connection;
+mod dial;
 mod intake;
 mod limits;
+mod line;
+mod links;
+mod listen;
 mod pace;
 mod server;
 mod service;
@@ -19,8 +24,11 @@ mod proto {
     tonic::include_proto!("rackfs.v1");
 }
 
-pub(crate) use channel::{Channel, Endpoint, Link};
+pub(crate) use channel::{Channel, Link};
 pub(crate) use client::RemoteRack;
+pub(crate) use connection::Endpoint;
+pub(crate) use links::Links;
+pub(crate) use listen::listen_everywhere;
 pub(crate) use pace::Pace;
 pub(crate) use server::Server;
 pub(crate) use tls::{Authority, Credentials, Holder, TlsFiles};

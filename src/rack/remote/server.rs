@@ -28,7 +28,7 @@ use tonic::codegen::Service as _;
 use super::proto::relayer_server::RelayerServer;
 use super::service::Service;
 use super::tls::Credentials;
-use super::{channel, intake, limits, socket, wire};
+use super::{Links, channel, intake, limits, socket, wire};
 use crate::code::Layout;
 use crate::rack::Relayer;
 use crate::store::{Error, Fault, Result, VolumeId};
@@ -56,7 +56,7 @@ impl Server {
         let failed = |cause| cannot_listen(path.display(), &cause);
         let runtime = channel::runtime("relay").map_err(failed)?;
         let listener = runtime.block_on(socket::listen(path)).map_err(failed)?;
-        let router = Router::new(volume, layout, relayers);
+        let router = Router::new(volume, layout, relayers, &Links::default());
         runtime.spawn(async move {
             loop {
                 match listener.accept().await {
@@ -75,13 +75,14 @@ impl Server {
         volume: VolumeId,
         layout: &Layout,
         (rack, relayer): (usize, Arc<dyn Relayer>),
+        links: &Links,
     ) -> Result<Self> {
         let acceptor = credentials.acceptor(volume, rack)?;
         let failed = |cause| cannot_listen("TCP", &cause);
         let runtime = channel::runtime("relay").map_err(failed)?;
         listener.set_nonblocking(true).map_err(failed)?;
         let listener = runtime.block_on(async { TcpListener::from_std(listener) });
-        let router = Router::new(volume, layout, [(rack, relayer)]);
+        let router = Router::new(volume, layout, [(rack, relayer)], links);
         runtime.spawn(accept_tls(listener.map_err(failed)?, acceptor, router));
         Ok(Self { socket_path: None, runtime: Some(runtime) })
     }
@@ -157,11 +158,17 @@ impl Router {
         volume: VolumeId,
         layout: &Layout,
         relayers: impl IntoIterator<Item = (usize, Arc<dyn Relayer>)>,
+        links: &Links,
     ) -> Arc<Self> {
         let (layout, calls) =
             (Arc::new(layout.clone()), Arc::new(Semaphore::new(limits::MAX_CALLS)));
         let serve = |(rack, relayer)| {
-            let service = Service { layout: layout.clone(), relayer, calls: calls.clone() };
+            let service = Service {
+                layout: layout.clone(),
+                relayer,
+                links: links.clone(),
+                calls: calls.clone(),
+            };
             (rack, RelayerServer::new(service).max_decoding_message_size(limits::MAX_REQUEST_BYTES))
         };
         let racks = relayers.into_iter().map(serve).collect();

@@ -8,7 +8,7 @@ use tokio::sync::Semaphore;
 use tonic::{Request, Response, Status};
 
 use super::wire::{self, require};
-use super::{limits, proto};
+use super::{Links, limits, proto};
 use crate::code::Layout;
 use crate::rack::{BlockRange, Relayer, Share};
 use crate::store::{Block, Error, Fault, Result, StripeId};
@@ -18,6 +18,7 @@ type Reply<T> = Result<Response<T>, Status>;
 pub(super) struct Service {
     pub(super) layout: Arc<Layout>,
     pub(super) relayer: Arc<dyn Relayer>,
+    pub(super) links: Links,
     /// Shared by all of a server's racks.
     pub(super) calls: Arc<Semaphore>,
 }
@@ -50,6 +51,15 @@ impl Service {
 impl proto::relayer_server::Relayer for Service {
     async fn survey(&self, request: Request<proto::SurveyRequest>) -> Reply<proto::SurveyReply> {
         self.run(request, |relayer, _, _| relayer.survey().map(Into::into)).await
+    }
+
+    async fn links(&self, _: Request<proto::LinksRequest>) -> Reply<proto::LinksReply> {
+        let broken = |(rack, error): (usize, Error)| proto::links_reply::Broken {
+            rack: wire::number(rack),
+            failure: Some(error.into()),
+        };
+        let broken = self.links.broken().into_iter().map(broken).collect();
+        Ok(Response::new(proto::LinksReply { broken }))
     }
 
     async fn inventory(

@@ -2,7 +2,6 @@
 //! after they had to wait.
 
 use std::io::{self, IoSlice};
-use std::os::fd::AsRawFd;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -11,21 +10,15 @@ use std::task::{Context, Poll};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
+use super::listen::set_option;
+
 /// Small enough that even a link of 500 kbit/s takes some of it every second or two.
 const UNSENT_BYTES: libc::c_int = 128 << 10;
 
 /// Has the kernel queue little that it has not sent. With its usual megabytes, a slow link would
 /// take nothing more for seconds on end, and pings would wait behind them.
 pub(super) fn keep_queue_short(stream: &TcpStream) -> io::Result<()> {
-    let (socket, bytes) = (stream.as_raw_fd(), UNSENT_BYTES);
-    let (value, len) = ((&raw const bytes).cast(), size_of_val(&bytes) as libc::socklen_t);
-    // SAFETY: the socket is open, and `value` points to `len` bytes that outlive the call.
-    match unsafe {
-        libc::setsockopt(socket, libc::IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT, value, len)
-    } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
-    }
+    set_option(stream, libc::IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT, UNSENT_BYTES)
 }
 
 pub(super) struct Watched<S> {
@@ -40,8 +33,10 @@ impl<S> Watched<S> {
     }
 
     fn wrote(&mut self, outcome: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
-        if std::mem::replace(&mut self.was_full, outcome.is_pending()) && outcome.is_ready() {
-            self.signs.fetch_add(1, Ordering::Relaxed);
+        if std::mem::replace(&mut self.was_full, outcome.is_pending())
+            && let Poll::Ready(Ok(bytes)) = outcome
+        {
+            self.signs.fetch_add(bytes as u64, Ordering::Relaxed);
         }
         outcome
     }
@@ -53,8 +48,9 @@ impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        let before = buffer.filled().len();
         let outcome = Pin::new(&mut self.stream).poll_read(context, buffer);
-        self.signs.fetch_add(outcome.is_ready().into(), Ordering::Relaxed);
+        self.signs.fetch_add((buffer.filled().len() - before) as u64, Ordering::Relaxed);
         outcome
     }
 }

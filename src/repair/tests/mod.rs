@@ -4,6 +4,7 @@ mod census;
 mod damage;
 mod disks;
 mod histories;
+mod links;
 mod order;
 mod watch;
 

@@ -2,6 +2,7 @@
 //!
 //! A file that exists is never replaced, and one that holds a key is its owner's alone.
 
+use std::ffi::CStr;
 use std::fs::{self, DirBuilder, File};
 use std::io::Write;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
@@ -14,12 +15,15 @@ use crate::volume::{Error, Result, Volume};
 const DIRECTORY: &str = "tls";
 const AUTHORITY: &str = "authority.pem";
 const AUTHORITY_KEY: &str = "authority.key";
+const ETCD_FILE: &str = "etcd.pem";
+/// Whom the packages of etcd run it as.
+const ETCD_USER: &CStr = c"etcd";
 
 fn file_name(holder: &Holder) -> String {
     match holder {
         Holder::Client => "client.pem".into(),
         Holder::Relay(rack) => format!("rack-{rack}.pem"),
-        Holder::Etcd(_) => "etcd.pem".into(),
+        Holder::Etcd(_) => ETCD_FILE.into(),
     }
 }
 
@@ -51,6 +55,9 @@ impl Volume {
         write(AUTHORITY, 0o644, authority.certificate_pem()?)?;
         for holder in self.holders() {
             write(&file_name(&holder), 0o600, authority.issue_pem(&holder)?)?;
+        }
+        if let Some(path) = made.iter().find(|path| path.ends_with(ETCD_FILE)) {
+            give_to_etcd(path).map_err(Error::io("set the owner of", path))?;
         }
         Ok(made)
     }
@@ -150,4 +157,24 @@ fn give_to_owner(path: &Path) -> std::io::Result<()> {
     };
     let owner = parent.metadata()?;
     std::os::unix::fs::chown(path, Some(owner.uid()), Some(owner.gid()))
+}
+
+/// Only its owner can read the key, so a copy that keeps the owner has to be etcd's.
+fn give_to_etcd(path: &Path) -> std::io::Result<()> {
+    match user_id(ETCD_USER).filter(|_| rustix::process::geteuid().is_root()) {
+        Some(user) => std::os::unix::fs::lchown(path, Some(user), None),
+        None => Ok(()),
+    }
+}
+
+fn user_id(name: &CStr) -> Option<u32> {
+    let (mut entry, mut found) = (std::mem::MaybeUninit::uninit(), std::ptr::null_mut());
+    let mut strings = [0; 4096];
+    // SAFETY: all the pointers are to memory of the stated size that outlives the call, which
+    // leaves `found` null or points it to `entry`, filled in.
+    unsafe {
+        let (buffer, len) = (strings.as_mut_ptr(), strings.len());
+        libc::getpwnam_r(name.as_ptr(), entry.as_mut_ptr(), buffer, len, &raw mut found);
+        found.as_ref().map(|entry| entry.pw_uid)
+    }
 }

@@ -1,14 +1,16 @@
 //! A blocking client for the few etcd calls that a cluster needs. Each goes to the member that
 //! answered last, and then to the others in turn.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use tonic::codegen::tokio_stream;
+use tonic::codegen::tokio_stream::wrappers::ReceiverStream;
 
 use self::proto::kv_client::KvClient;
 use self::proto::lease_client::LeaseClient;
+use crate::rack::Pool;
 use crate::rack::remote::{Channel, Link};
 use crate::store::{Error, Fault, Result};
 
@@ -18,11 +20,21 @@ mod proto {
 
 /// Short enough that a lease outlives a renewal which first meets a silent member.
 const DEADLINE: Duration = Duration::from_secs(5);
+/// How long a server is given to end a stream whose answer has come.
+const CLOSE_WAIT: Duration = Duration::from_millis(250);
+const MAX_LISTED: i64 = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct LeaseId(i64);
 
+impl std::fmt::Display for LeaseId {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
 pub(super) struct Entry {
+    pub(super) key: String,
     pub(super) value: Bytes,
     pub(super) lease: LeaseId,
     revision: i64,
@@ -36,6 +48,29 @@ pub(super) struct Etcd {
 impl Etcd {
     pub(super) fn new(members: Vec<Channel>) -> Self {
         Self { members, preferred: AtomicUsize::new(0) }
+    }
+
+    /// Asks all members at once, and prefers the first that answers. So silent members cost no
+    /// wait while one works, and only one wait otherwise.
+    pub(super) fn choose_member(self: &Arc<Self>, key: &str) {
+        if self.members.len() < 2 {
+            return;
+        }
+        let (answered, answers) = crossbeam_channel::bounded(self.members.len());
+        for member in 0..self.members.len() {
+            let (etcd, answered) = (self.clone(), answered.clone());
+            let request = proto::RangeRequest { key: bytes(key), ..Default::default() };
+            Pool::Threads.spawn(move || {
+                let ask = async |link| KvClient::new(link).range(request).await;
+                if etcd.members[member].call(DEADLINE, ask).is_ok() {
+                    let _ = answered.send(member);
+                }
+            });
+        }
+        drop(answered);
+        if let Ok(member) = answers.recv() {
+            self.preferred.store(member, Ordering::Relaxed);
+        }
     }
 
     fn call<T>(&self, call: impl AsyncFn(Link) -> tonic::Result<tonic::Response<T>>) -> Result<T> {
@@ -57,13 +92,25 @@ impl Etcd {
 
     /// The first entry whose key is at least `from` and below `to`.
     pub(super) fn first_in(&self, from: &str, to: &str) -> Result<Option<Entry>> {
-        let request = proto::RangeRequest { key: bytes(from), range_end: bytes(to), limit: 1 };
+        Ok(self.range(from, to, 1)?.pop())
+    }
+
+    /// The entries below `directory`, which ends in a slash.
+    pub(super) fn list(&self, directory: &str) -> Result<Vec<Entry>> {
+        // `0` follows the slash.
+        self.range(directory, &format!("{}0", directory.trim_end_matches('/')), MAX_LISTED)
+    }
+
+    fn range(&self, from: &str, to: &str, limit: i64) -> Result<Vec<Entry>> {
+        let request = proto::RangeRequest { key: bytes(from), range_end: bytes(to), limit };
         let reply = self.call(async |link| KvClient::new(link).range(request.clone()).await)?;
-        Ok(reply.kvs.into_iter().next().map(|found| Entry {
+        let entry = |found: proto::KeyValue| Entry {
+            key: String::from_utf8_lossy(&found.key).into(),
             value: found.value,
             lease: LeaseId(found.lease),
             revision: found.mod_revision,
-        }))
+        };
+        Ok(reply.kvs.into_iter().map(entry).collect())
     }
 
     /// Sets the key if it is still as it was `seen`, and says whether it did. With a lease, the key
@@ -95,10 +142,15 @@ impl Etcd {
     /// Starts the lease's lifetime anew. False if it has ended.
     pub(super) fn renew(&self, LeaseId(id): LeaseId) -> Result<bool> {
         let reply = self.call(async |link| {
-            let request = tokio_stream::once(proto::LeaseId { id });
-            let mut replies = LeaseClient::new(link).lease_keep_alive(request).await?.into_inner();
+            let (sending, requests) = tokio::sync::mpsc::channel(1);
+            let _ = sending.try_send(proto::LeaseId { id });
+            let requests = ReceiverStream::new(requests);
+            let mut replies = LeaseClient::new(link).lease_keep_alive(requests).await?.into_inner();
+            let reply = replies.message().await?;
+            // Not before the answer: etcd's gRPC proxy cancels a stream that its client closes.
+            drop(sending);
             // Reading to the end closes the stream in good order.
-            let (reply, _) = (replies.message().await?, replies.message().await);
+            let _ = tokio::time::timeout(CLOSE_WAIT, replies.message()).await;
             reply.map(tonic::Response::new).ok_or_else(|| tonic::Status::unavailable("no answer"))
         });
         Ok(reply?.ttl > 0)

@@ -4,29 +4,34 @@
 //! safety rests on etcd, which holds only the map and the leases.
 
 mod certs;
+mod claim;
 mod election;
 mod etcd;
 mod map;
+mod paths;
 mod relay;
 mod settings;
 mod setup;
 
 use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use self::election::Election;
 use self::etcd::Etcd;
 use self::map::Map;
+pub(crate) use self::relay::Relay;
 pub(super) use self::settings::Settings;
 pub(crate) use self::settings::{Address, EtcdUrl};
 use super::connection::Reach;
 use super::{Error, Result, Role, Volume};
 use crate::rack::Relayer;
-use crate::rack::remote::{Channel, Endpoint, Pace, RemoteRack};
+use crate::rack::remote::{Channel, Endpoint, Links, Pace, RemoteRack};
 use crate::stripe;
 
 const FOLLOW_MAP_EVERY: Duration = Duration::from_secs(5);
+/// How long a caller in a hurry waits for the map before it uses the copy in `rackfs.toml`.
+const HURRIED_MAP_WAIT: Duration = Duration::from_millis(750);
 
 /// The name of one of a volume's keys in etcd.
 fn key(volume: &Volume, name: &str) -> String {
@@ -37,28 +42,53 @@ fn key(volume: &Volume, name: &str) -> String {
 struct Cluster {
     /// They follow the map for as long as any of them is in use.
     relayers: Vec<Arc<dyn Relayer>>,
+    links: Links,
     etcd: Option<Arc<Etcd>>,
     /// As it was at the start.
     map: Map,
 }
 
+/// What a process is in the cluster.
+#[derive(Clone, Copy)]
+enum Part {
+    Relay(usize),
+    Client(Role),
+}
+
 impl Cluster {
-    /// Joins as the relay of a rack or, with `None`, as a client. etcd need not be up.
-    fn join(volume: &Volume, relay: Option<usize>, pace: Option<Arc<Pace>>) -> Result<Self> {
-        let (map, etcd) = (Map::of(volume)?, volume.etcd(relay)?.map(Arc::new));
-        let racks = volume.remote_racks(&map, relay)?.into_iter();
-        let racks: Vec<_> = racks.map(|rack| Arc::new(rack.with_pace(pace.clone()))).collect();
-        let mut follower = Follower {
+    /// etcd need not be up.
+    fn join(volume: &Volume, part: Part) -> Result<Self> {
+        let (relay, role) = match part {
+            Part::Relay(rack) => (Some(rack), None),
+            Part::Client(role) => (None, Some(role)),
+        };
+        let (layout, answer_by) = (volume.layout(), role.and_then(Role::answer_by));
+        // Only a mount has something better to do than wait for a slow rack.
+        let pace = Pace::new(layout.racks(), stripe::write_quorum(layout));
+        let pace = (role == Some(Role::Mount)).then(|| Arc::new(pace));
+        let (copy, etcd) = (Map::of(volume)?, volume.etcd_by(relay, answer_by)?.map(Arc::new));
+        let racks = volume.remote_racks(&copy, relay)?.into_iter();
+        let racks: Vec<_> =
+            racks.map(|rack| Arc::new(rack.with_pace(pace.clone()).hurry(answer_by))).collect();
+        let follower = Follower {
             volume: volume.clone(),
             etcd: etcd.clone(),
             racks: racks.iter().map(Arc::downgrade).collect(),
-            map,
+            map: copy.clone(),
+            is_quiet: answer_by.is_some(),
             has_warned: false,
         };
-        follower.follow();
-        let map = follower.map.clone();
-        spawn("map", move || follower.run())?;
-        Ok(Self { relayers: racks.into_iter().map(|rack| rack as _).collect(), etcd, map })
+        let (found, first_map) = crossbeam_channel::bounded(1);
+        spawn("map", move || follower.run(found))?;
+        let links = Links::new(&racks, relay);
+        let map = if answer_by.is_some() {
+            first_map.recv_timeout(HURRIED_MAP_WAIT).unwrap_or(copy)
+        } else {
+            let watched = links.clone();
+            spawn("links", move || watched.watch())?;
+            first_map.recv().unwrap_or(copy)
+        };
+        Ok(Self { relayers: racks.into_iter().map(|rack| rack as _).collect(), links, etcd, map })
     }
 }
 
@@ -69,11 +99,8 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<
 
 impl Volume {
     pub(super) fn reach_relays(&self, role: Role) -> Result<Reach> {
-        // Only a mount has something better to do than wait for a slow rack.
-        let pace = Pace::new(self.layout().racks(), stripe::write_quorum(self.layout()));
-        let pace = (role == Role::Mount).then(|| Arc::new(pace));
-        let Cluster { relayers, etcd, .. } = Cluster::join(self, None, pace)?;
-        let election = etcd.map(|etcd| Election::new(etcd, self)).transpose()?;
+        let Cluster { relayers, links, etcd, .. } = Cluster::join(self, Part::Client(role))?;
+        let election = etcd.map(|etcd| Election::new(etcd, links, self)).transpose()?;
         Ok(Reach { relayers, arbiter: election.map(|election| Box::new(election) as _) })
     }
 
@@ -91,12 +118,17 @@ impl Volume {
 
     /// `None` if the settings name none.
     fn etcd(&self, relay: Option<usize>) -> Result<Option<Etcd>> {
+        self.etcd_by(relay, None)
+    }
+
+    fn etcd_by(&self, relay: Option<usize>, answer_by: Option<Instant>) -> Result<Option<Etcd>> {
         let member = |url: &EtcdUrl| {
             let dialer = match url.has_tls {
                 true => Some(self.etcd_credentials(relay)?.dialer(url.address.host())?),
                 false => None,
             };
-            Ok(Channel::new("etcd".into(), Endpoint::Tcp(url.address.as_str().into(), dialer)))
+            let endpoint = Endpoint::tcp(url.address.as_str(), dialer);
+            Ok(Channel::new("etcd".into(), endpoint).hurry(answer_by))
         };
         let members = self.config.cluster.etcd.iter().map(member).collect::<Result<Vec<_>>>()?;
         Ok((!members.is_empty()).then(|| Etcd::new(members)))
@@ -109,11 +141,17 @@ struct Follower {
     etcd: Option<Arc<Etcd>>,
     racks: Vec<Weak<RemoteRack>>,
     map: Map,
+    /// For `status`, which reports on etcd itself.
+    is_quiet: bool,
     has_warned: bool,
 }
 
 impl Follower {
-    fn run(mut self) {
+    /// Sends the map to `found` once it has been looked up.
+    fn run(mut self, found: crossbeam_channel::Sender<Map>) {
+        self.etcd.as_ref().inspect(|etcd| etcd.choose_member(&key(&self.volume, map::KEY)));
+        self.follow();
+        let _ = found.send(self.map.clone());
         loop {
             std::thread::sleep(FOLLOW_MAP_EVERY);
             if self.racks.iter().all(|rack| rack.strong_count() == 0) {
@@ -153,7 +191,7 @@ impl Follower {
                 .into(),
             Err(error) => error.to_string(),
         };
-        if !std::mem::replace(&mut self.has_warned, true) {
+        if !std::mem::replace(&mut self.has_warned, true) && !self.is_quiet {
             tracing::warn!("{trouble}; using the addresses in rackfs.toml");
         }
         None

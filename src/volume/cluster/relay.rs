@@ -1,11 +1,13 @@
 //! Serves one rack to the volume's other hosts.
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
+use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
-use super::{Address, Cluster};
-use crate::rack::remote::Server;
-use crate::rack::{LocalRack, Peers, Pool, Relayer};
+use super::paths::{Keeping, PathKeeper};
+use super::{Address, Cluster, Part};
+use crate::code::Layout;
+use crate::rack::remote::{Server, listen_everywhere};
+use crate::rack::{LocalRack, Peers, Pool, Racks, Relayer};
 use crate::store::{self, SlotState};
 use crate::volume::flags::{Flag, Flags, Raised};
 use crate::volume::{Error, Result, Volume};
@@ -15,8 +17,25 @@ pub(crate) struct Relay {
     pub(crate) address: SocketAddr,
     /// How many nodes it found when it started.
     pub(crate) nodes: usize,
+    layout: Layout,
+    paths: Keeping,
     _server: Server,
+    /// By rack, with this one in its place.
+    relayers: Vec<Arc<dyn Relayer>>,
     _flag: Raised,
+}
+
+impl Relay {
+    /// The volume as this relay reaches it.
+    pub(crate) fn racks(&self) -> Arc<Racks> {
+        Racks::new(self.layout.clone(), self.relayers.clone(), Pool::Threads)
+    }
+
+    /// Whether a node has been found at a path that this host had forgotten. The relay takes that
+    /// up when it is started again.
+    pub(crate) fn must_restart(&self) -> bool {
+        self.paths.has_corrected()
+    }
 }
 
 impl Volume {
@@ -44,21 +63,32 @@ impl Volume {
 
     /// Starts the rack's relay on `listen`, or else on its port in the map, at every address.
     pub(crate) fn relay(&self, rack: usize, listen: Option<&Address>) -> Result<Relay> {
-        let Cluster { relayers, map, .. } = Cluster::join(self, Some(rack), None)?;
+        let Cluster { mut relayers, links, map, .. } = Cluster::join(self, Part::Relay(rack))?;
         let _flag = Flags::open(&self.dir)?.claim(Flag::Relay(rack as u32))?.ok_or_else(|| {
             Error::Refused(format!("the relay of rack-{rack} is running already; stop it first"))
         })?;
+        let (mut paths, others) = (PathKeeper::new(self, rack, relayers.clone()), relayers.clone());
         let peers: Peers = Arc::new(move |peer| {
             let unknown = || store::Error::refused(format!("the map has no rack-{peer}"));
-            relayers.get(peer).cloned().ok_or_else(unknown)
+            others.get(peer).cloned().ok_or_else(unknown)
         });
-        let local = Arc::new(LocalRack::open(self.site(rack), peers, Pool::Threads)?);
+        let open = || LocalRack::open(self.site(rack), peers.clone(), Pool::Threads);
+        let mut local = open()?;
+        // Before anybody can use an old copy of a node that has been moved.
+        if paths.attend(&local.survey()?.slots) {
+            drop(local);
+            local = open()?;
+        }
+        let local = Arc::new(local);
         let nodes = load_nodes(&local)?;
         let listener = bind(listen, &map.relays[rack])?;
         let address = listener.local_addr().map_err(Error::io("listen for", &self.dir))?;
         let (credentials, id) = (self.credentials(Some(rack))?, self.config.id);
-        let _server = Server::tcp(listener, &credentials, id, self.layout(), (rack, local))?;
-        Ok(Relay { address, nodes, _server, _flag })
+        let layout = self.layout().clone();
+        relayers[rack] = local.clone();
+        let paths = paths.start(local.clone())?;
+        let _server = Server::tcp(listener, &credentials, id, &layout, (rack, local), &links)?;
+        Ok(Relay { address, nodes, layout, paths, _server, relayers, _flag })
     }
 
     /// No request can name a path, so a node's path is changed in its own relay's `rackfs.toml`.
@@ -95,16 +125,14 @@ fn load_nodes(local: &Arc<LocalRack>) -> Result<usize> {
 fn bind(listen: Option<&Address>, mapped: &Address) -> Result<TcpListener> {
     let port = mapped.port();
     let (bound, place) = match listen {
+        Some(address) if address.host() == "::" => {
+            (listen_everywhere(address.port()), address.as_str().into())
+        }
         Some(address) => (TcpListener::bind(address.as_str()), address.as_str().into()),
         None if mapped.is_loopback() => {
             (TcpListener::bind(mapped.as_str()), mapped.as_str().into())
         }
-        None => {
-            // The first takes both families, unless the machine has no IPv6.
-            let everywhere: [SocketAddr; 2] =
-                [(Ipv6Addr::UNSPECIFIED, port).into(), (Ipv4Addr::UNSPECIFIED, port).into()];
-            (TcpListener::bind(&everywhere[..]), format!("port {port}"))
-        }
+        None => (listen_everywhere(port), format!("port {port}")),
     };
     bound.map_err(|cause| {
         Error::Refused(format!("cannot listen on {place}: {cause}; free it, or use --listen"))

@@ -19,7 +19,7 @@ use tonic::{Code, Status};
 use super::limits::{self, LOOKUP};
 use super::tls::{Dialer, client_builder};
 use super::{Authority, Channel, Credentials, Endpoint, Holder, RemoteRack, Server, TlsFiles};
-use super::{proto, wire};
+use super::{Links, proto, wire};
 use crate::code::{Layout, Method, NodeSet};
 use crate::rack::{BlockRange, Job, LocalRack, Pool, Racks, Relayer};
 use crate::store::{
@@ -27,6 +27,8 @@ use crate::store::{
 };
 use crate::stripe::testing::Sim;
 use crate::stripe::{Options, Stripes};
+
+mod outages;
 
 const VOLUME: VolumeId = VolumeId(*b"simulated volume");
 
@@ -71,13 +73,14 @@ impl Relay {
         let own = credentials(dir.path(), &authority, &authority, Holder::Relay(0));
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let address = listener.local_addr().unwrap().to_string();
-        let _server = Server::tcp(listener, &own, VOLUME, &layout, (0, local)).unwrap();
+        let _server =
+            Server::tcp(listener, &own, VOLUME, &layout, (0, local), &Links::default()).unwrap();
         Self { address, authority, is_slow, _server, dir }
     }
 
     fn endpoint(&self, issuer: &Authority, holder: Holder) -> Endpoint {
         let own = credentials(self.dir.path(), &self.authority, issuer, holder);
-        Endpoint::Tcp(self.address.clone(), Some(own.relay_dialer(VOLUME, 0).unwrap()))
+        Endpoint::tcp(&self.address, Some(own.relay_dialer(VOLUME, 0).unwrap()))
     }
 
     fn client(&self) -> RemoteRack {
@@ -167,7 +170,7 @@ fn a_silent_peer_is_unreachable_and_a_slow_one_is_not() {
     let relay = Relay::start();
     // The kernel accepts for a listener that never answers, as it does for a frozen process.
     let frozen = TcpListener::bind("127.0.0.1:0").unwrap();
-    let silent = rack_at(Endpoint::Tcp(frozen.local_addr().unwrap().to_string(), None));
+    let silent = rack_at(Endpoint::tcp(&frozen.local_addr().unwrap().to_string(), None));
     let mut stranger = TcpStream::connect(&relay.address).unwrap();
     std::thread::scope(|scope| {
         let survey = scope.spawn(|| silent.survey());
@@ -213,7 +216,8 @@ fn only_a_certificate_of_the_volume_is_let_in() {
     let dir = relay.dir.path();
     for (trusted, rack) in [(&relay.authority, 1), (&other, 0)] {
         let own = credentials(dir, trusted, &relay.authority, Holder::Client);
-        let remote = RemoteRack::tcp(&address, &own, VOLUME, &Layout::default(), rack).unwrap();
+        let remote =
+            RemoteRack::tcp(address.as_str(), &own, VOLUME, &Layout::default(), rack).unwrap();
         assert!(remote.survey().unwrap_err().message.contains("certificate"));
     }
     assert_eq!(client.fence(NodeSet::from_iter([0]), Epoch(1)), Ok(vec![Ok(())]));

@@ -1,0 +1,224 @@
+//! Keeps the paths of a rack's nodes with the other racks, so that they outlive the relay's host.
+//!
+//! `replace` changes only that host's `rackfs.toml`, and a host that is set up again gets an older
+//! one. The record comes over the network, so it is only a hint: a path is taken from it only if
+//! the label of that very node is found there.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::spawn;
+use crate::rack::{Pool, Relayer};
+use crate::store::{Label, OsDisk, SlotReport, SlotState};
+use crate::volume::{Connection, Result, Volume};
+
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+/// A note is lost with its rack's index, so the copies are looked over now and then.
+const RENEW_EVERY: Duration = Duration::from_secs(60);
+const MAX_FORMER_PATHS: usize = 16;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(default)]
+struct Record {
+    version: u64,
+    slots: BTreeMap<usize, Place>,
+}
+
+/// Where a slot last had a node.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(default)]
+struct Place {
+    path: String,
+    node: usize,
+    /// The paths that it had before, the latest first. An old copy of the node may still be there.
+    former: Vec<String>,
+}
+
+impl Record {
+    /// Takes note of the slots that have a node.
+    fn update(&mut self, slots: &[SlotReport]) {
+        let before = self.slots.clone();
+        for slot in slots {
+            let SlotState::Holds(report) = &slot.state else { continue };
+            let place = self.slots.entry(slot.slot).or_default();
+            place.former.insert(0, std::mem::replace(&mut place.path, slot.path.clone()));
+            place.former.retain(|path| !path.is_empty() && *path != slot.path);
+            place.former.truncate(MAX_FORMER_PATHS);
+            place.node = report.node;
+        }
+        self.version = self.version.saturating_add(u64::from(self.slots != before));
+    }
+
+    /// The other place where the slot's node is to be looked for, if any. A node at a former path
+    /// is an old copy unless the record has been `in_force`, and so was overruled on purpose.
+    fn hint(&self, slot: &SlotReport, in_force: bool) -> Option<&Place> {
+        let place = self.slots.get(&slot.slot).filter(|place| place.path != slot.path)?;
+        let is_outdated = !in_force && place.former.contains(&slot.path);
+        (is_outdated || !matches!(slot.state, SlotState::Holds(_))).then_some(place)
+    }
+}
+
+fn note_name(rack: usize) -> String {
+    format!("paths-of-rack-{rack}")
+}
+
+/// The copies of those of `holders` that answer. One that has none gives an empty record.
+fn copies(holders: &[Arc<dyn Relayer>], rack: usize) -> Vec<Record> {
+    let read = move |holder: Arc<dyn Relayer>| holder.note(&note_name(rack));
+    let parse = |note: Option<Vec<u8>>| serde_json::from_slice(&note?).ok();
+    let notes = Pool::Threads.map(holders.to_vec(), read).into_iter().flatten();
+    notes.map(|note| parse(note).unwrap_or_default()).collect()
+}
+
+fn newest(copies: &[Record]) -> Record {
+    copies.iter().max_by_key(|copy| copy.version).cloned().unwrap_or_default()
+}
+
+impl Connection {
+    /// The path at which a slot on a relay last had a node.
+    pub(crate) fn last_path(&self, slot: usize) -> Option<String> {
+        let rack = self.volume().layout().rack_of(slot);
+        self.volume().config().relay(rack)?;
+        Some(newest(&copies(self.racks().relayers(), rack)).slots.remove(&slot)?.path)
+    }
+}
+
+/// A relay's side of the record.
+pub(super) struct PathKeeper {
+    volume: Volume,
+    rack: usize,
+    peers: Vec<Arc<dyn Relayer>>,
+    /// `None` until enough of the peers have been heard.
+    record: Option<Record>,
+    /// When all of them were last seen to have it.
+    confirmed_at: Option<Instant>,
+}
+
+/// A keeper on a thread of its own. Dropping this lets go of the rack, and ends the thread.
+pub(super) struct Keeping {
+    rack: Arc<Mutex<Option<Arc<dyn Relayer>>>>,
+    thread: JoinHandle<()>,
+}
+
+impl Keeping {
+    /// See [`PathKeeper::attend`].
+    pub(super) fn has_corrected(&self) -> bool {
+        self.thread.is_finished()
+    }
+}
+
+impl Drop for Keeping {
+    fn drop(&mut self) {
+        self.rack.lock().take();
+    }
+}
+
+impl PathKeeper {
+    pub(super) fn new(volume: &Volume, rack: usize, mut relayers: Vec<Arc<dyn Relayer>>) -> Self {
+        relayers.remove(rack);
+        Self { volume: volume.clone(), rack, peers: relayers, record: None, confirmed_at: None }
+    }
+
+    pub(super) fn start(mut self, rack: Arc<dyn Relayer>) -> Result<Keeping> {
+        let rack = Arc::new(Mutex::new(Some(rack)));
+        let shared = rack.clone();
+        let survey = move || shared.lock().as_ref().map(|rack| rack.survey());
+        let thread = spawn("paths", move || {
+            while survey().is_some_and(|now| !now.is_ok_and(|now| self.attend(&now.slots))) {
+                std::thread::sleep(LOOK_EVERY);
+            }
+        })?;
+        Ok(Keeping { rack, thread })
+    }
+
+    /// Compares the rack's `slots` with the record. True if that has corrected `rackfs.toml`, so
+    /// that the rack must be opened again.
+    pub(super) fn attend(&mut self, slots: &[SlotReport]) -> bool {
+        let in_force = self.record.is_some();
+        let Some(mut record) = self.record.take().or_else(|| self.recall()) else { return false };
+        let hints = slots.iter().filter_map(|slot| Some((slot, record.hint(slot, in_force)?)));
+        if hints.filter(|(slot, place)| self.restore(slot, place)).count() > 0 {
+            return true;
+        }
+        let version = record.version;
+        record.update(slots);
+        if record.version != version
+            || self.confirmed_at.is_none_or(|at| at.elapsed() > RENEW_EVERY)
+        {
+            self.confirmed_at = self.publish(&mut record).then(Instant::now);
+        }
+        self.record = Some(record);
+        false
+    }
+
+    fn recall(&self) -> Option<Record> {
+        let copies = copies(&self.peers, self.rack);
+        (copies.len() * 2 > self.peers.len()).then(|| newest(&copies))
+    }
+
+    /// Points the slot to the `place`, if its node is there.
+    fn restore(&self, slot: &SlotReport, place: &Place) -> bool {
+        let (path, id) = (Path::new(&place.path), self.volume.config().id);
+        let is_there = |label: Label| (label.volume, label.node) == (id, place.node);
+        if !path.is_absolute() || !Label::read(&OsDisk, path).is_ok_and(is_there) {
+            return false;
+        }
+        // A `replace` that is under way has changed the file already, and has the last word.
+        let configured = |volume: Volume| volume.node_path(slot.slot);
+        if !self.volume.reload().is_ok_and(|now| configured(now) == Path::new(&slot.path)) {
+            return false;
+        }
+        let name = Label::node_name(self.volume.layout(), place.node);
+        let outcome = self.volume.set_node_path(slot.slot, path);
+        match &outcome {
+            Ok(_) => tracing::warn!("{name} was moved to {}; corrected rackfs.toml", place.path),
+            Err(error) => tracing::debug!("{name} was moved to {}, but {error}", place.path),
+        }
+        outcome.is_ok()
+    }
+
+    /// True if every peer has the record already.
+    fn publish(&self, record: &mut Record) -> bool {
+        let copies = copies(&self.peers, self.rack);
+        let others: Vec<&Record> = copies.iter().filter(|copy| *copy != record).collect();
+        let Some(highest) = others.iter().map(|copy| copy.version).max() else {
+            return copies.len() == self.peers.len();
+        };
+        record.version = record.version.max(highest.saturating_add(1));
+        let (name, note) = (note_name(self.rack), serde_json::json!(record).to_string());
+        let write = move |peer: Arc<dyn Relayer>| drop(peer.set_note(&name, note.as_bytes()));
+        Pool::Threads.map(self.peers.clone(), write);
+        false
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::stripe::testing::Sim;
+
+    #[test]
+    fn a_former_path_yields_to_the_record_and_a_new_one_does_not() {
+        let held = Sim::new(1).racks().view().slot(0).unwrap().clone();
+        let at = |path: &str| SlotReport { path: path.into(), ..held.clone() };
+        let mut record = Record::default();
+        ["/old", "/new", "/new"].into_iter().for_each(|path| record.update(&[at(path)]));
+        assert_eq!((record.version, &record.slots[&0].former[..]), (2, &["/old".to_owned()][..]));
+
+        let hint = |slot: SlotReport, in_force| Some(record.hint(&slot, in_force)?.path.as_str());
+        assert_eq!(hint(at("/old"), false), Some("/new"), "an old copy on the retired disk");
+        assert_eq!(hint(at("/old"), true), None, "`replace` has gone back to that path");
+        assert_eq!(hint(at("/edited"), false), None);
+        assert_eq!(hint(at("/new"), false), None);
+        let empty = SlotReport { state: SlotState::Vacant, ..at("/old") };
+        assert_eq!(hint(empty.clone(), true), Some("/new"), "the new disk may be mounted late");
+        record.update(&[empty]);
+        assert_eq!(record.slots[&0].path, "/new");
+    }
+}
