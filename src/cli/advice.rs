@@ -93,13 +93,29 @@ pub(super) fn next_steps(
         let (name, rack) = (&node.name, layout.rack_of(number));
         let replace = format!("{} {name}", command("replace", path));
         steps.push(match node.condition {
+            Condition::Offline if node.disk.is_taken_offline => {
+                let online = command("disk online", path);
+                format!("Run `{online} {name}`, or give it a new disk: `{replace} [PATH]`.")
+            }
+            Condition::Offline if node.disk.is_hung || node.disk.read_errors > 0 => format!(
+                "Check the disk of {name}, which is used again when it works, or give it a new \
+                 one: `{replace} [PATH]`."
+            ),
+            Condition::Failing if node.is_crowded_out => {
+                format!("Make room on the disk of {name}, or run `{replace} PATH`.")
+            }
+            Condition::Slow => format!("Check the disk of {name}, or run `{replace} PATH`."),
             Condition::Offline => {
                 format!("Mount the disk of {name}, or give it a new one: `{replace} [PATH]`.")
             }
             Condition::Refused => {
                 format!("Move away what is at the path of {name}, or run `{replace} PATH`.")
             }
-            Condition::Failing => format!("Check the disk of {name}, or run `{replace} PATH`."),
+            Condition::Failing => format!(
+                "Check the disk of {name}, or run `{replace} PATH`. To unmount it, first run \
+                 `{} {name}`.",
+                command("disk offline", path)
+            ),
             Condition::Missing if must_wait => {
                 format!("If {name} is gone for good and is not made anew, run `{replace}`.")
             }

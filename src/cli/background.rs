@@ -64,6 +64,7 @@ impl Log {
     pub(super) fn detach(volume: &Volume) -> Result<Self> {
         let open = |place| {
             let log = Self(volume.file(place, LOG).ok()?);
+            log.0.parent().filter(|dir| crate::store::takes_writes(dir))?;
             Some((log.open().ok()?, log))
         };
         let detach = || {

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use super::{Error, Exit, LayoutArgs, Result, print};
 use crate::code::{Layout, NodeSet};
+use crate::rack;
 use crate::store::{Disk, Label, OsDisk};
 use crate::volume::Volume;
 
@@ -73,10 +74,17 @@ fn names(layout: &Layout, nodes: NodeSet) -> String {
 pub(super) fn warn_of_shared_disks(volume: &Volume, has_default_paths: bool) {
     let layout = volume.layout();
     let mut disks: BTreeMap<u64, (PathBuf, NodeSet)> = BTreeMap::new();
-    for node in 0..layout.nodes() {
-        if let Ok(at) = OsDisk.locate(&volume.node_path(node)) {
-            disks.entry(at.space.disk).or_insert((at.mount_point, NodeSet::EMPTY)).1.insert(node);
-        }
+    let locate = |node| Some((node, OsDisk.locate(&volume.node_path(node)).ok()?));
+    let places: BTreeMap<usize, _> = (0..layout.nodes()).filter_map(locate).collect();
+    let parts = places.iter().map(|(&node, at)| {
+        (node, at.devices.iter().map(|device| device.id).chain([at.space.disk]).collect())
+    });
+    for (node, disk) in rack::domains(parts) {
+        disks
+            .entry(disk)
+            .or_insert((places[&node].mount_point.clone(), NodeSet::EMPTY))
+            .1
+            .insert(node);
     }
     if has_default_paths && disks.len() == 1 {
         return tracing::info!(

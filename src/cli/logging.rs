@@ -1,8 +1,12 @@
 //! Sends `tracing` events to standard error, one line each, in the form that suits the reader.
 
 use std::fmt;
+use std::io::{self, Write};
+use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
+use crossbeam_channel::{Sender, bounded};
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::Targets;
@@ -14,6 +18,8 @@ use tracing_subscriber::registry::LookupSpan;
 use tracing_subscriber::util::SubscriberInitExt;
 
 const LEVEL_VARIABLE: &str = "RACKFS_LOG";
+const MAX_WAITING_LINES: usize = 1024;
+const LINE_WAIT: Duration = Duration::from_secs(1);
 
 static SHOWS_TIME: AtomicBool = AtomicBool::new(false);
 
@@ -27,7 +33,7 @@ pub(super) fn init() {
     let lines = tracing_subscriber::fmt::layer()
         .with_ansi(false)
         .log_internal_errors(false)
-        .with_writer(|| super::progress::AboveBar)
+        .with_writer(|| Output)
         .event_format(Line { is_journal: is_journal() });
     // A program that embeds the command may have its own subscriber, which then stays.
     let _ = tracing_subscriber::registry().with(lines).with(targets).try_init();
@@ -39,6 +45,42 @@ pub(super) fn init() {
 /// Puts the time on each line from now on, for a process that runs unattended.
 pub(super) fn show_time() {
     SHOWS_TIME.store(true, Ordering::Relaxed);
+}
+
+/// Standard error. The log of a process that runs unattended may be on a disk that hangs, so its
+/// lines are written by a thread of their own, and are dropped if too many are waiting.
+struct Output;
+
+impl Write for Output {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        static IS_STUCK: AtomicBool = AtomicBool::new(false);
+        static LINES: LazyLock<Option<Sender<(Vec<u8>, Sender<()>)>>> = LazyLock::new(|| {
+            let (lines, queue) = bounded::<(Vec<u8>, Sender<()>)>(MAX_WAITING_LINES);
+            let write = move || {
+                for (line, _written) in &queue {
+                    let _ = io::stderr().write_all(&line);
+                    IS_STUCK.fetch_and(!queue.is_empty(), Ordering::Relaxed);
+                }
+            };
+            std::thread::Builder::new().name("log".into()).spawn(write).ok().map(|_| lines)
+        });
+        let Some(lines) = SHOWS_TIME.load(Ordering::Relaxed).then(|| LINES.as_ref()).flatten()
+        else {
+            return super::progress::AboveBar.write(line);
+        };
+        let (written, done) = bounded(0);
+        if lines.try_send((line.to_vec(), written)).is_ok()
+            && !IS_STUCK.load(Ordering::Relaxed)
+            && done.recv_timeout(LINE_WAIT).is_err_and(|error| error.is_timeout())
+        {
+            IS_STUCK.store(true, Ordering::Relaxed);
+        }
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 /// systemd names the journal's stream by device and inode, since children may redirect theirs.

@@ -6,6 +6,7 @@ mod advice;
 mod background;
 mod cluster;
 mod completions;
+mod disk;
 mod error;
 mod init;
 mod layout_args;
@@ -26,6 +27,7 @@ mod scrub;
 mod service;
 mod signals;
 mod status;
+mod supervisor;
 mod turn;
 mod umount;
 mod words;
@@ -76,6 +78,7 @@ verbs! {
     Scrub => scrub,
     Repaird => repaird,
     Replace => replace,
+    Disk => disk,
     Relay => relay,
     Cluster => cluster,
     Plan => plan,
@@ -89,12 +92,16 @@ pub fn main() -> ExitCode {
     logging::init();
     raise_descriptor_limit();
     limit_heaps();
-    let exit = verb.run().unwrap_or_else(|error| {
-        // With standard error closed, the exit status is all that is left to say.
-        let _ = writeln!(io::stderr(), "rackfs: {error}");
-        error.exit
-    });
-    ExitCode::from(exit as u8)
+    let meets_hung_disks = matches!(verb, Verb::Status(_) | Verb::Replace(_) | Verb::Disk(_));
+    let run = || {
+        let exit = verb.run().unwrap_or_else(|error| {
+            // With standard error closed, the exit status is all that is left to say.
+            let _ = writeln!(io::stderr(), "rackfs: {error}");
+            error.exit
+        });
+        exit as u8
+    };
+    ExitCode::from(if meets_hung_disks { supervisor::run(run) } else { run() })
 }
 
 /// Writes a verb's result and a newline. A reader that has left, as `head` does, is no error.

@@ -3,15 +3,18 @@
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::{Error, Result};
-use crate::store::{Disk, OsDisk};
+use crate::store::{Disk, OsDisk, within};
 use crate::volume::{self, MountEntry};
 
 const MAX_SYMLINKS: usize = 40;
+/// A node's disk may hang.
+const LOOKUP_WAIT: Duration = Duration::from_secs(1);
 
 /// The path as the kernel's table of mounts has it. A rackfs mount on it is not touched.
 pub(super) fn resolve(given: &Path) -> Result<PathBuf> {
@@ -31,7 +34,9 @@ pub(super) fn resolve(given: &Path) -> Result<PathBuf> {
 
 /// A mount over its own disks would wait for itself, and one among them could be taken for a node.
 pub(super) fn require_apart(mount_point: &Path, own: &Path) -> Result<()> {
-    let own = resolve(own).unwrap_or_else(|_| own.to_owned());
+    let asked = own.to_owned();
+    let own =
+        within(LOOKUP_WAIT, move || resolve(&asked).ok()).flatten().unwrap_or_else(|| own.into());
     let how = if mount_point.starts_with(&own) { "is inside" } else { "would hide" };
     if mount_point.starts_with(&own) || own.starts_with(mount_point) {
         return Err(Error::failed(format!(

@@ -86,15 +86,19 @@ impl RepairLoop {
         }
     }
 
-    /// Takes the loop over or hands it over, as is due. To be called about every [`POLL`].
+    /// Takes the loop over or hands it over, as is due. To be called about every [`POLL`]. It
+    /// never waits for the loop, since its caller feeds the watchdog.
     pub(super) fn attend(&mut self) {
         match &self.turn {
-            Some((_, lease)) if lease.must_yield() => {
-                tracing::info!("handing the repair loop over to another process");
+            Some((running, _)) if running.has_ended() => {
+                self.failed_at = (!running.monitor().is_stopped()).then(Instant::now);
                 self.turn = None;
             }
-            Some((running, _)) if running.has_crashed() => {
-                (self.turn, self.failed_at) = (None, Some(Instant::now()));
+            Some((running, _)) if running.monitor().is_stopped() => {}
+            // Its batches may take minutes on a slow disk, so a later call sees it end.
+            Some((running, lease)) if lease.must_yield() => {
+                tracing::info!("handing the repair loop over to another process");
+                running.monitor().stop();
             }
             Some((running, _)) => self.settings.follow(running.monitor()),
             None if self.failed_at.is_some_and(|at| at.elapsed() < RESTART_AFTER) => {}

@@ -4,12 +4,15 @@
 //! touched.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use super::{Error, Exit, Result, advice, print};
 use crate::rack::View;
 use crate::repair::Census;
-use crate::store::{Disk, Label, OsDisk, SlotState};
+use crate::store::{Disk, Label, OsDisk, SlotState, within};
 use crate::volume::{MountEntry, Role, Volume};
+
+const LOOKUP_WAIT: Duration = Duration::from_secs(2);
 
 /// Give a node a new disk, to be filled by repair
 #[derive(clap::Args)]
@@ -81,7 +84,7 @@ pub(super) fn run(args: Args) -> Result<Exit> {
 }
 
 /// The slot that the node is in or, if it is absent, the one that its absence has left free.
-fn slot_for(view: &View, node: usize) -> usize {
+pub(super) fn slot_for(view: &View, node: usize) -> usize {
     let occupant = |&slot: &usize| match &view.slot(slot)?.state {
         SlotState::Holds(other) => Some(other.node),
         _ => None,
@@ -91,9 +94,12 @@ fn slot_for(view: &View, node: usize) -> usize {
     view.homes[node].as_ref().map(|home| home.slot).or_else(free).unwrap_or(node)
 }
 
-fn resolve(path: &Path) -> PathBuf {
+/// With symbolic links followed, as far as the disks answer.
+pub(super) fn resolve(path: &Path) -> PathBuf {
     let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
-    OsDisk.locate(&absolute).map_or(absolute, |location| location.resolved)
+    let asked = absolute.clone();
+    let found = within(LOOKUP_WAIT, move || OsDisk.locate(&asked).ok());
+    found.flatten().map_or(absolute, |location| location.resolved)
 }
 
 fn is_same_place(one: &Path, other: &Path) -> bool {
@@ -113,7 +119,9 @@ fn prepare(volume: &Volume, node: usize, slot: usize, path: &Path) -> Result<()>
         let used = resolve(&volume.node_path(other));
         let is_here = volume.config().relay(layout.rack_of(other)).is_none()
             || layout.rack_of(other) == layout.rack_of(slot);
-        let is_own_old_place = other == slot && !used.exists();
+        let old = used.clone();
+        let is_own_old_place =
+            other == slot && within(LOOKUP_WAIT, move || old.exists()) == Some(false);
         if is_here && !is_own_old_place && (place.starts_with(&used) || used.starts_with(&place)) {
             let name = Label::node_name(layout, other);
             return Err(refuse(format!("overlaps the path of {name}; name another directory")));
@@ -134,7 +142,8 @@ fn prepare(volume: &Volume, node: usize, slot: usize, path: &Path) -> Result<()>
 
 /// A volume that lives on one disk does so on purpose. On any other, sharing is a slip.
 fn warn_of_shared_disk(volume: &Volume, view: &View, slot: usize) {
-    let disk = |slot| Some(view.slot(slot)?.space?.disk);
+    let domains = view.disk_domains();
+    let disk = |slot| domains.get(&slot);
     let others = || (0..view.homes.len()).filter(|&other| other != slot && disk(other).is_some());
     let sharing = others().find(|&other| disk(other) == disk(slot));
     if let Some(other) = sharing.filter(|_| others().any(|other| disk(other) != disk(slot))) {

@@ -232,7 +232,7 @@ impl LocalRack {
         let mut read = |node: usize| {
             let mut spent = Traffic { disk_read_bytes: len.into(), ..Traffic::default() };
             let bytes = if job.homes[node] == self.rack {
-                self.store.node(node)?.read(stripe, 0..len as usize)?
+                self.store.start_read(node, stripe, 0..len as usize, false).wait()?
             } else {
                 let range = BlockRange { node, offset: 0, len };
                 let bytes = only((self.peers)(job.homes[node])?.read(stripe, &[range])?)?;

@@ -1,4 +1,6 @@
 //! The relayer of a rack whose disks are on this machine.
+//!
+//! The work of a call runs on all its nodes side by side, and a node whose disk hangs fails alone.
 
 use std::sync::{Arc, OnceLock, Weak};
 
@@ -9,16 +11,19 @@ use super::exchange::Exchange;
 use super::{BlockRange, Job, NodeResults, Pool, Rebuilt, Relayer, Share, Survey, Synced, Traffic};
 use crate::code::{Codec, NodeSet};
 use crate::store::{
-    Block, Checked, Epoch, Error, Fault, Inventory, LiveSet, Manifest, Node, NodeState, RackSite,
-    RackStore, Result, StripeId,
+    Block, Call, Checked, Epoch, Error, Fault, Guards, Inventory, LiveSet, Manifest, Node,
+    NodeState, Patience, RackSite, RackStore, Result, StripeId, Work,
 };
+
+/// How many of one call's ranges or blocks are at work at a time.
+const SIDE_BY_SIDE: usize = 32;
 
 /// Gives the relayer of another rack of the volume.
 pub(crate) type Peers = Arc<dyn Fn(usize) -> Result<Arc<dyn Relayer>> + Send + Sync>;
 
 pub(crate) struct LocalRack {
     pub(super) rack: usize,
-    pub(super) store: Arc<RackStore>,
+    pub(super) store: RackStore,
     pub(super) codec: Codec,
     pub(super) peers: Peers,
     pub(super) pool: Pool,
@@ -29,10 +34,15 @@ pub(crate) struct LocalRack {
 impl LocalRack {
     /// Writes nothing. Dropping the rack closes its segments and its index, and unlocks its nodes.
     pub(crate) fn open(site: RackSite, peers: Peers, pool: Pool) -> Result<Self> {
+        let guards = site.guards(pool, Patience::RELAY);
+        Self::open_among(site, peers, pool, guards)
+    }
+
+    fn open_among(site: RackSite, peers: Peers, pool: Pool, guards: Arc<Guards>) -> Result<Self> {
         Ok(Self {
             rack: site.rack,
             codec: Codec::new(site.layout.clone()),
-            store: Arc::new(RackStore::open(site)?),
+            store: RackStore::open(site, guards)?,
             peers,
             pool,
             traffic: Mutex::default(),
@@ -42,13 +52,27 @@ impl LocalRack {
 
     /// Opens all the racks of a volume in this process, as each other's peers.
     pub(crate) fn open_all(sites: Vec<RackSite>, pool: Pool) -> Result<Vec<Arc<dyn Relayer>>> {
+        Self::open_all_with(sites, pool, Patience::USUAL)
+    }
+
+    pub(crate) fn open_all_with(
+        sites: Vec<RackSite>,
+        pool: Pool,
+        patience: Patience,
+    ) -> Result<Vec<Arc<dyn Relayer>>> {
+        let Some(guards) = sites.first().map(|site| site.guards(pool, patience)) else {
+            return Ok(Vec::new());
+        };
         let all: Arc<OnceLock<Vec<Weak<dyn Relayer>>>> = Arc::default();
         let known = all.clone();
         let peers: Peers = Arc::new(move |rack| {
             let peer = known.get().and_then(|racks| racks.get(rack)?.upgrade());
             peer.ok_or_else(|| Error::new(Fault::Unreachable, format!("rack-{rack} is closed")))
         });
-        let open = |site| Ok(Arc::new(Self::open(site, peers.clone(), pool)?) as Arc<dyn Relayer>);
+        let open = |site| {
+            let rack = Self::open_among(site, peers.clone(), pool, guards.clone())?;
+            Ok(Arc::new(rack) as Arc<dyn Relayer>)
+        };
         let racks = sites.into_iter().map(open).collect::<Result<Vec<_>>>()?;
         all.get_or_init(|| racks.iter().map(Arc::downgrade).collect());
         Ok(racks)
@@ -58,11 +82,65 @@ impl LocalRack {
     fn each_node<T: Send + 'static>(
         &self,
         nodes: NodeSet,
+        kind: Work,
         work: impl Fn(&Node) -> Result<T> + Send + Sync + 'static,
     ) -> NodeResults<T> {
-        let store = self.store.clone();
-        self.pool.map(nodes.iter(), move |node| work(&*store.node(node)?))
+        let work = Arc::new(work);
+        let start = |node| {
+            let work = work.clone();
+            self.store.start(node, kind, move |node| work(node))
+        };
+        wait_for_all(nodes.iter().map(start))
     }
+
+    fn read_ranges(
+        &self,
+        stripe: StripeId,
+        ranges: &[BlockRange],
+        is_prompt: bool,
+    ) -> Vec<Result<Bytes>> {
+        let start = |range: &BlockRange| {
+            let start = range.offset as usize;
+            self.store.start_read(range.node, stripe, start..start + range.len as usize, is_prompt)
+        };
+        let parts: Vec<_> = ranges
+            .chunks(SIDE_BY_SIDE)
+            .flat_map(|some| wait_for_all(some.iter().map(start)))
+            .collect();
+        let bytes: usize = parts.iter().flatten().map(Bytes::len).sum();
+        self.traffic.lock().served_bytes += bytes as u64;
+        parts
+    }
+
+    fn count_stored<T>(&self, blocks: &[Block], outcomes: &[Result<T>]) {
+        let stored = blocks.iter().zip(outcomes).filter(|(_, outcome)| outcome.is_ok());
+        let bytes: usize = stored.map(|(block, _)| block.data.len()).sum();
+        self.traffic.lock().stored_bytes += bytes as u64;
+    }
+}
+
+/// Starts all the calls before it waits for any.
+pub(super) fn wait_for_all<T>(calls: impl Iterator<Item = Call<T>>) -> Vec<Result<T>> {
+    calls.collect::<Vec<_>>().into_iter().map(Call::wait).collect()
+}
+
+fn put(node: &Node, epoch: Option<Epoch>, block: &Block) -> Result<()> {
+    admit(node, epoch)?;
+    if epoch.is_none() {
+        node.require_room_for_repair(block)?;
+    }
+    node.put(block)
+}
+
+fn sync(node: &Node, epoch: Option<Epoch>, stripes: &[StripeId]) -> Result<Synced> {
+    admit(node, epoch)?;
+    node.sync()?;
+    if stripes.is_empty() {
+        node.probe()?;
+    }
+    let held = stripes.iter().map(|&stripe| node.holds(stripe)).collect();
+    // Checked again: a writer that fences from here on finds these in the inventory.
+    admit(node, epoch).map(|()| held)
 }
 
 fn admit(node: &Node, epoch: Option<Epoch>) -> Result<()> {
@@ -79,48 +157,55 @@ impl Relayer for LocalRack {
     }
 
     fn inventory(&self, node: usize) -> Result<Inventory> {
-        Ok(self.store.node(node)?.inventory())
+        self.store.ask(node, Node::inventory)
     }
 
     fn live_set(&self, node: usize) -> Result<LiveSet> {
-        Ok(self.store.node(node)?.state().live.clone())
+        self.store.ask(node, |node| node.state().live.clone())
     }
 
     fn lengths(&self, node: usize, after: StripeId, limit: usize) -> Result<Vec<(StripeId, u32)>> {
-        Ok(self.store.node(node)?.lengths(after, limit))
+        self.store.ask(node, |node| node.lengths(after, limit))
     }
 
     fn manifest(&self, node: usize, stripe: StripeId) -> Result<Arc<Manifest>> {
-        self.store.node(node)?.manifest(stripe)
+        self.store.manifest(node, stripe)
     }
 
     fn read(&self, stripe: StripeId, ranges: &[BlockRange]) -> Result<Vec<Result<Bytes>>> {
-        let read = |range: &BlockRange| {
-            let start = range.offset as usize;
-            let bytes =
-                self.store.node(range.node)?.read(stripe, start..start + range.len as usize)?;
-            self.traffic.lock().served_bytes += bytes.len() as u64;
-            Ok(bytes)
-        };
-        Ok(ranges.iter().map(read).collect())
+        Ok(self.read_ranges(stripe, ranges, false))
+    }
+
+    fn read_promptly(&self, stripe: StripeId, ranges: &[BlockRange]) -> Result<Vec<Result<Bytes>>> {
+        Ok(self.read_ranges(stripe, ranges, true))
     }
 
     fn fence(&self, nodes: NodeSet, epoch: Epoch) -> Result<NodeResults> {
-        Ok(self.each_node(nodes, move |node| node.fence(epoch)))
+        Ok(self.each_node(nodes, Work::Other, move |node| node.fence(epoch)))
     }
 
     fn put(&self, epoch: Option<Epoch>, blocks: &[Block]) -> Result<Vec<Result<()>>> {
-        let put = |block: &Block| {
-            let node = self.store.node(block.node)?;
-            admit(&node, epoch)?;
-            if epoch.is_none() {
-                node.require_room_for_repair(block)?;
-            }
-            node.put(block)?;
-            self.traffic.lock().stored_bytes += block.data.len() as u64;
-            Ok(())
+        let start = |block: &Block| {
+            let block = block.clone();
+            self.store.start(block.node, Work::Write, move |node| put(node, epoch, &block))
         };
-        Ok(blocks.iter().map(put).collect())
+        let some = |blocks: &[Block]| wait_for_all(blocks.iter().map(start));
+        let outcomes: Vec<_> = blocks.chunks(SIDE_BY_SIDE).flat_map(some).collect();
+        self.count_stored(blocks, &outcomes);
+        Ok(outcomes)
+    }
+
+    fn put_and_sync(&self, epoch: Epoch, blocks: &[Block]) -> Result<NodeResults<Synced>> {
+        let start = |block: &Block| {
+            let (block, epoch) = (block.clone(), Some(epoch));
+            self.store.start(block.node, Work::Sync, move |node| {
+                let put = put(node, epoch, &block);
+                put.and(sync(node, epoch, &[block.manifest.id]))
+            })
+        };
+        let outcomes = wait_for_all(blocks.iter().map(start));
+        self.count_stored(blocks, &outcomes);
+        Ok(outcomes)
     }
 
     fn sync(
@@ -130,21 +215,14 @@ impl Relayer for LocalRack {
         stripes: &[StripeId],
     ) -> Result<NodeResults<Synced>> {
         let stripes = stripes.to_vec();
-        Ok(self.each_node(nodes, move |node| {
-            admit(node, epoch)?;
-            node.sync()?;
-            if stripes.is_empty() {
-                node.probe()?;
-            }
-            let held = stripes.iter().map(|&stripe| node.holds(stripe)).collect();
-            // Checked again: a writer that fences from here on finds these in the inventory.
-            admit(node, epoch).map(|()| held)
-        }))
+        // With nothing to sync, its speed says nothing about the disk.
+        let kind = if stripes.is_empty() { Work::Other } else { Work::Sync };
+        Ok(self.each_node(nodes, kind, move |node| sync(node, epoch, &stripes)))
     }
 
     fn publish(&self, epoch: Epoch, nodes: NodeSet, live: &LiveSet) -> Result<NodeResults> {
         let live = live.clone();
-        let outcomes = self.each_node(nodes, move |node| {
+        let outcomes = self.each_node(nodes, Work::Other, move |node| {
             node.admit(epoch)?;
             node.publish(&live)
         });
@@ -153,12 +231,13 @@ impl Relayer for LocalRack {
     }
 
     fn reclaim(&self, nodes: NodeSet, max_dead_bytes: u64) -> Result<bool> {
-        let reclaim = |node| {
-            // A node that cannot be cleaned now is asked again, and must not hold up the others.
-            let step = self.store.node(node).and_then(|node| node.reclaim(max_dead_bytes));
+        // A node that cannot be cleaned now is asked again, and must not hold up the others.
+        let has_tried = |step: Result<bool>| {
             step.inspect_err(|error| tracing::debug!("cannot reclaim: {error}")).unwrap_or(false)
         };
-        let more = nodes.iter().map(reclaim).filter(|&tried| tried).count() > 0;
+        let steps =
+            wait_for_all(nodes.iter().map(|node| self.store.start_reclaim(node, max_dead_bytes)));
+        let more = steps.into_iter().map(has_tried).filter(|&tried| tried).count() > 0;
         if !more {
             self.store.save_index();
         }
@@ -169,15 +248,19 @@ impl Relayer for LocalRack {
         self.store.adopt(slot, node, seed, replace)
     }
 
+    fn set_offline(&self, slot: usize, is_offline: bool) -> Result<()> {
+        self.store.set_offline(slot, is_offline)
+    }
+
     fn mend(&self, nodes: NodeSet, seed: &NodeState) -> Result<NodeResults> {
         let seed = seed.clone();
-        let outcomes = self.each_node(nodes, move |node| node.mend(&seed));
+        let outcomes = self.each_node(nodes, Work::Other, move |node| node.mend(&seed));
         self.store.mend_index()?;
         Ok(outcomes)
     }
 
     fn verify(&self, node: usize, after: StripeId, budget_bytes: u64) -> Result<Checked> {
-        self.store.node(node)?.verify(after, budget_bytes)
+        self.store.start(node, Work::Other, move |node| node.verify(after, budget_bytes)).wait()
     }
 
     fn note(&self, name: &str) -> Result<Option<Vec<u8>>> {

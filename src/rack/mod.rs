@@ -1,21 +1,23 @@
 //! The relayer interface, its implementations, and a client's view of all of a volume's racks.
 
+mod disks;
 mod exchange;
 mod forks;
 mod local;
 mod membership;
-mod pool;
 mod racks;
 mod relayer;
 pub(crate) mod remote;
 mod view;
 
+pub(crate) use disks::domains;
 pub(crate) use forks::{Position, rollback_quorum};
 pub(crate) use local::{LocalRack, Peers};
 pub(crate) use membership::Anchor;
-pub(crate) use pool::Pool;
 pub(crate) use racks::Racks;
 pub(crate) use relayer::{
     BlockRange, Job, NodeResults, Rebuilt, Relayer, Share, Survey, Synced, Traffic,
 };
-pub(crate) use view::{Home, View};
+pub(crate) use view::{Home, View, write_quorum};
+
+pub(crate) use crate::store::Pool;

@@ -113,7 +113,7 @@ impl Racks {
     /// The same for a read or a write that would otherwise fail, which waits for slow racks too.
     pub(crate) fn insist(&self) -> Arc<View> {
         self.relayers.iter().for_each(|relayer| relayer.insist());
-        self.refresh_all()
+        self.await_spin_up(self.refresh_all())
     }
 
     fn install(&self, surveys: Vec<Result<super::Survey>>) -> Arc<View> {

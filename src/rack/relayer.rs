@@ -44,6 +44,9 @@ pub(crate) trait Relayer: Send + Sync {
     /// Verified bytes of a stripe's blocks, one outcome for each range.
     fn read(&self, stripe: StripeId, ranges: &[BlockRange]) -> Result<Vec<Result<Bytes>>>;
 
+    /// The same for a caller that can decode instead: a disk that lags behind fails its ranges.
+    fn read_promptly(&self, stripe: StripeId, ranges: &[BlockRange]) -> Result<Vec<Result<Bytes>>>;
+
     /// Durably gives the nodes to the writer of `epoch`, which must be higher than theirs.
     fn fence(&self, nodes: NodeSet, epoch: Epoch) -> Result<NodeResults>;
 
@@ -61,6 +64,15 @@ pub(crate) trait Relayer: Send + Sync {
         stripes: &[StripeId],
     ) -> Result<NodeResults<Synced>>;
 
+    /// `put` and then `sync` of one stripe's blocks, which are in rising order of node.
+    fn put_and_sync(&self, epoch: Epoch, blocks: &[Block]) -> Result<NodeResults<Synced>> {
+        let Some(first) = blocks.first() else { return Ok(Vec::new()) };
+        let puts = self.put(Some(epoch), blocks)?;
+        let nodes = blocks.iter().map(|block| block.node).collect();
+        let syncs = self.sync(Some(epoch), nodes, &[first.manifest.id])?;
+        Ok(puts.into_iter().zip(syncs).map(|(put, sync)| put.and(sync)).collect())
+    }
+
     /// Durably tells the nodes which stripes are live. An older set than theirs changes nothing.
     fn publish(&self, epoch: Epoch, nodes: NodeSet, live: &LiveSet) -> Result<NodeResults>;
 
@@ -70,6 +82,9 @@ pub(crate) trait Relayer: Send + Sync {
 
     /// Makes an empty `node` in a vacant `slot`; see [`crate::store::RackStore::adopt`].
     fn adopt(&self, slot: usize, node: usize, seed: &NodeState, replace: bool) -> Result<()>;
+
+    /// Takes a slot out of use and lets go of its disk, until further notice; or takes it back.
+    fn set_offline(&self, slot: usize, is_offline: bool) -> Result<()>;
 
     /// Rewrites the nodes' damaged labels and states and the rack's index, and passes on the
     /// seed's live set to the nodes that missed it.

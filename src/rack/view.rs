@@ -6,6 +6,11 @@ use super::Survey;
 use crate::code::{Layout, NodeSet};
 use crate::store::{Error, Fault, Label, NodeReport, Result, SlotReport, SlotState};
 
+/// How many nodes a write needs: one more than k, and enough that any k nodes include one of them.
+pub(crate) fn write_quorum(layout: &Layout) -> usize {
+    layout.data().max(layout.nodes() - layout.data()) + 1
+}
+
 /// Where a node was found.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Home {

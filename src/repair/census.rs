@@ -134,6 +134,14 @@ impl Census {
         !self.groups.keys().chain([&self.nodes()]).any(needs_it)
     }
 
+    /// How many more nodes could be lost once `nodes` are gone. `None` if a stripe that can be read
+    /// now could not be read then.
+    pub(crate) fn tolerates_without(&self, data: usize, nodes: NodeSet) -> Option<usize> {
+        let groups = self.groups.keys().copied().chain([self.nodes()]);
+        let readable = groups.filter(|holders| holders.len() >= data);
+        readable.map(|holders| (holders - nodes).len().checked_sub(data)).min()?
+    }
+
     pub(super) fn has_lost_stripes(&self) -> bool {
         self.groups.keys().any(|holders| holders.len() < self.data)
     }

@@ -12,7 +12,7 @@ use super::Census;
 use super::margin::Margin;
 use crate::code::{Layout, NodeSet};
 use crate::rack::{Home, Racks, View};
-use crate::store::{Label, SlotState, StripeSet};
+use crate::store::{DiskReport, DiskSpace, Label, SlotState, StripeSet};
 use crate::stripe::{Error, Result, write_quorum};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,8 +41,10 @@ pub(crate) enum Condition {
     Online,
     /// In use, but it lacks blocks, or its label or state is damaged.
     Incomplete,
-    /// In use, but its latest write failed.
+    /// In use, but its latest write failed or other data has filled its disk.
     Failing,
+    /// In use, but its disk is far slower than the others, or hangs and cannot be spared.
+    Slow,
     /// Its directory was deleted or emptied.
     Missing,
     /// Its disk is not mounted or cannot be read.
@@ -59,6 +61,7 @@ impl Condition {
             Self::Online => "online",
             Self::Incomplete => "incomplete",
             Self::Failing => "failing",
+            Self::Slow => "slow",
             Self::Missing => "missing",
             Self::Offline => "offline",
             Self::Unreachable => "unreachable",
@@ -67,7 +70,7 @@ impl Condition {
     }
 
     pub(crate) fn is_present(self) -> bool {
-        matches!(self, Self::Online | Self::Incomplete | Self::Failing)
+        matches!(self, Self::Online | Self::Incomplete | Self::Failing | Self::Slow)
     }
 }
 
@@ -83,6 +86,10 @@ pub(crate) struct NodeHealth {
     pub(crate) displaced_to: Option<usize>,
     /// Of stripes that can be rebuilt.
     pub(crate) missing_blocks: u64,
+    pub(crate) space: Option<DiskSpace>,
+    pub(crate) disk: DiskReport,
+    /// See [`View::crowded_out`].
+    pub(crate) is_crowded_out: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -133,6 +140,7 @@ impl Health {
         let nodes: Vec<NodeHealth> = missing_blocks.into_iter().enumerate().map(describe).collect();
         let (working, doubt) = (present - view.failing(), census.doubt().cloned());
         let is_sound = working == layout.all_nodes()
+            && (view.slow() | view.crowded_out(layout)).is_empty()
             && doubt.is_none()
             && !view.reports().any(|report| report.needs_mend);
         // The nodes themselves are a group too: with fewer than k, even an empty volume refuses.
@@ -144,7 +152,8 @@ impl Health {
             let by_witnesses = witnesses.map(|&witnesses| tolerance(1, view, witnesses, domain));
             by_blocks.chain(by_witnesses).min().unwrap_or(0)
         };
-        let disk = |home: &Home| view.slot(home.slot).and_then(|s| s.space).map_or(0, |s| s.disk);
+        let domains = view.disk_domains();
+        let disk = |home: &Home| domains.get(&home.slot).copied().unwrap_or(0);
         Self {
             state: match (lost.is_empty(), is_sound && degraded_stripes == 0) {
                 (false, _) => State::Lost,
@@ -234,17 +243,27 @@ fn describe(
 ) -> NodeHealth {
     let home = view.homes[node].as_ref();
     let place = view.slot(home.map_or(node, |home| home.slot));
+    let disk = place.map(|place| place.disk.clone()).unwrap_or_default();
+    let is_crowded_out = view.crowded_out(layout).contains(node);
     let (condition, detail) = match (home, place.map(|place| &place.state)) {
+        (Some(_), _) if !present.contains(node) && disk.stall.is_some() => {
+            (Condition::Offline, disk.ailment())
+        }
         (Some(_), _) if !present.contains(node) => {
             (Condition::Offline, Some("its blocks cannot be listed".into()))
         }
+        (Some(_), _) if is_crowded_out => (
+            Condition::Failing,
+            Some("other data has filled its disk, so writes go around it".into()),
+        ),
         (Some(Home { report, .. }), _) => match &report.write_error {
             Some(error) => (Condition::Failing, Some(error.clone())),
+            None if disk.is_slow() => (Condition::Slow, disk.ailment()),
             None if report.needs_mend => {
                 (Condition::Incomplete, Some("its label or state file is damaged".into()))
             }
-            None if missing_blocks > 0 => (Condition::Incomplete, None),
-            None => (Condition::Online, None),
+            None if missing_blocks > 0 => (Condition::Incomplete, disk.ailment()),
+            None => (Condition::Online, disk.ailment()),
         },
         (None, Some(SlotState::Vacant)) => (Condition::Missing, None),
         (None, Some(SlotState::Holds(other))) => {
@@ -265,5 +284,8 @@ fn describe(
         path: place.map(|place| place.path.clone()),
         displaced_to: home.map(|home| home.slot).filter(|&slot| slot != node),
         missing_blocks,
+        space: place.and_then(|place| place.space),
+        disk,
+        is_crowded_out,
     }
 }

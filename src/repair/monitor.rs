@@ -58,6 +58,12 @@ impl Progress {
         self.is_open && now_seconds().saturating_sub(self.updated_at) < STALE_AFTER_SECONDS
     }
 
+    /// Whether this repair was interrupted, and one with so many bytes left is the rest of it.
+    pub(super) fn goes_on_with(&self, remaining_bytes: u64) -> bool {
+        let whole = self.work.restored_bytes.saturating_add(self.remaining_bytes);
+        self.remaining_bytes > 0 && remaining_bytes < whole
+    }
+
     /// From 0 to 1.
     pub(crate) fn fraction_done(&self) -> f64 {
         let done = self.work.restored_bytes as f64;

@@ -79,7 +79,9 @@ impl Repairer {
     pub(super) fn helpers(&self, pattern: Pattern) -> NodeSet {
         let all = self.detours.within_reach(&self.racks.view(), pattern.lost, pattern.holders);
         let trusted = all - self.setbacks.distrusted;
-        if trusted.len() >= self.racks.layout().data() { trusted } else { all }
+        let prompt = trusted - self.racks.view().lagging(|disk| disk.reads_slowly || disk.is_hung);
+        let is_enough = |helpers: &NodeSet| helpers.len() >= self.racks.layout().data();
+        [prompt, trusted].into_iter().find(is_enough).unwrap_or(all)
     }
 
     fn conclude(
@@ -154,8 +156,16 @@ impl Repairer {
         let now = Instant::now();
         let fresh = || {
             tracing::info!("rebuilding {}", indicatif::HumanBytes(remaining_bytes));
-            let progress = Progress::default();
-            Episode { progress, began: now, measured_at: now, measured_bytes: 0 }
+            let earlier = Notes(&self.racks).progress();
+            let progress =
+                earlier.filter(|it| it.goes_on_with(remaining_bytes)).unwrap_or_default();
+            let spent = Duration::try_from_secs_f64(progress.seconds).unwrap_or_default();
+            Episode {
+                progress: Progress { is_open: false, ..progress },
+                began: now.checked_sub(spent).unwrap_or(now),
+                measured_at: now,
+                measured_bytes: progress.work.restored_bytes,
+            }
         };
         let mut episode = self.episode.take().filter(goes_on).unwrap_or_else(fresh);
         let was_open = std::mem::replace(&mut episode.progress.is_open, true);

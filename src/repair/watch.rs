@@ -26,8 +26,8 @@ impl Running {
         &self.monitor
     }
 
-    /// The loop never ends by itself, but for a bug.
-    pub(crate) fn has_crashed(&self) -> bool {
+    /// The loop ends only when its monitor has stopped it, but for a bug.
+    pub(crate) fn has_ended(&self) -> bool {
         self.thread.as_ref().is_some_and(JoinHandle::is_finished)
     }
 }
@@ -139,6 +139,10 @@ fn is_same(earlier: &View, later: &View) -> bool {
     let indexes = |view: &View| -> Vec<Option<bool>> {
         view.surveys.iter().map(|survey| Some(survey.as_ref().ok()?.index_needs_mend)).collect()
     };
+    let ailments = |view: &View| -> Vec<_> {
+        view.slots().map(|slot| (slot.disk.is_slow(), slot.disk.is_full)).collect()
+    };
     indexes(earlier) == indexes(later)
+        && ailments(earlier) == ailments(later)
         && earlier.slots().map(|slot| &slot.state).eq(later.slots().map(|slot| &slot.state))
 }

@@ -9,15 +9,28 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{Error, Result};
+use super::{Device, Error, Result};
 
 /// The size of the filesystem under a directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct DiskSpace {
-    /// Equal for directories that share a filesystem, and distinct across machines.
+    /// Equal for directories that take their space from one filesystem or pool, and distinct across
+    /// machines.
     pub(crate) disk: u64,
     pub(crate) total_bytes: u64,
     pub(crate) free_bytes: u64,
+}
+
+impl DiskSpace {
+    /// Whether less is free than rackfs leaves when its own data fills a disk.
+    pub(crate) fn is_exhausted(&self) -> bool {
+        self.total_bytes > 0 && self.free_bytes < (self.total_bytes / 4096).clamp(1 << 20, 32 << 20)
+    }
+
+    /// Whether so little is free that a volume's reserve may be all of it.
+    pub(super) fn is_low(&self) -> bool {
+        self.free_bytes < (self.total_bytes / 16).clamp(16 << 20, 4 << 30).min(self.total_bytes / 2)
+    }
 }
 
 /// Where a path leads, whether or not its last parts exist.
@@ -26,6 +39,7 @@ pub(crate) struct Location {
     pub(crate) resolved: PathBuf,
     pub(crate) mount_point: PathBuf,
     pub(crate) space: DiskSpace,
+    pub(crate) devices: Vec<Device>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,6 +73,12 @@ pub(crate) trait Dir: Send + Sync {
         false
     }
     fn space(&self) -> io::Result<DiskSpace>;
+    /// What its filesystem rests on; none if that is no real one.
+    fn devices(&self) -> Vec<Device> {
+        Vec::new()
+    }
+    /// Waits for as long as a change would, if the filesystem is frozen. It changes nothing.
+    fn await_thaw(&self) {}
     fn list(&self) -> io::Result<Vec<String>>;
     fn stat(&self, name: &str) -> io::Result<FileStat>;
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>>;
@@ -78,6 +98,10 @@ pub(crate) trait File: Send + Sync {
         // A range would not do: the kernel keeps pages and large folios that reach outside it.
         self.drop_cache(0, 0);
         self.read_at(offset, len)
+    }
+    /// The bytes, if they can be had without waiting for the disk.
+    fn read_from_memory(&self, _offset: u64, _len: usize) -> Option<Bytes> {
+        None
     }
     fn write_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;

@@ -55,7 +55,12 @@ impl Error {
             (_, Some(libc::EIO | libc::EBADMSG | libc::EUCLEAN | libc::EISDIR)) => Fault::Corrupt,
             _ => Fault::Io,
         };
-        Self::new(fault, format!("cannot {action} {}: {cause}", path.display()))
+        let remedy = match cause.raw_os_error() {
+            Some(libc::EMFILE) => "; the disk is not at fault: raise `ulimit -Hn` or LimitNOFILE=",
+            Some(libc::ENFILE) => "; the disk is not at fault: raise the sysctl fs.file-max",
+            _ => "",
+        };
+        Self::new(fault, format!("cannot {action} {}: {cause}{remedy}", path.display()))
     }
 
     /// Puts `subject` in front of the message.

@@ -96,6 +96,10 @@ impl File for Frozen<dyn File> {
         self.0.read_at(offset, len)
     }
 
+    fn read_from_memory(&self, offset: u64, len: usize) -> Option<Bytes> {
+        self.0.read_from_memory(offset, len)
+    }
+
     fn write_at(&self, _: u64, _: &[&[u8]]) -> io::Result<()> {
         refuse()
     }

@@ -3,26 +3,34 @@
 //! Everything whose loss would lose data is in the node directories, and describes itself. The
 //! byte layouts are in `docs/format.md`.
 
+mod bay;
 mod blank;
 mod block;
+mod descriptors;
+mod devices;
 mod disk;
 mod encoding;
 mod error;
 mod frozen;
 #[cfg(test)]
 pub(crate) mod fuzz;
+mod guard;
 mod history;
 mod host_lock;
 mod ids;
 mod index;
+mod index_keeper;
 mod label;
 mod listing;
 mod mounts;
 mod node;
 mod os_disk;
 mod os_file;
+mod pool;
 mod rack_store;
 mod segment;
+#[cfg(test)]
+pub(crate) mod sick_disk;
 #[cfg(test)]
 pub(crate) mod sim_disk;
 mod slot;
@@ -32,15 +40,18 @@ mod tests;
 
 pub(crate) use blank::Use;
 pub(crate) use block::{Block, CommitLink, Manifest, PAGE_BYTES, PageTable};
+pub(crate) use devices::Device;
 pub(crate) use disk::{Disk, DiskSpace};
 pub(crate) use encoding::Reader;
 pub(crate) use error::{Error, Fault, Result};
+pub(crate) use guard::{Call, DiskReport, Guards, Patience, Work, takes_writes, within};
 pub(crate) use history::History;
 pub(crate) use host_lock::{HOLDER_FILE, HostLock, byte_lock};
 pub(crate) use ids::{Epoch, StripeId, StripeSet, VolumeId, encode_set};
 pub(crate) use label::{FORMAT, Label};
 pub(crate) use node::{Checked, Inventory, Node, NodeReport};
 pub(crate) use os_disk::OsDisk;
+pub(crate) use pool::Pool;
 pub(crate) use rack_store::{RackSite, RackStore};
 pub(crate) use slot::{SlotReport, SlotState};
 pub(crate) use state::{LiveSet, NodeState};

@@ -1,15 +1,19 @@
-//! Remembers which filesystem each of a rack's node directories was on.
+//! Remembers which filesystem each of a rack's node directories was on, and which of its slots a
+//! person has taken offline.
 //!
 //! An unmounted disk looks like a deleted directory. Only this memory tells them apart, so it is
 //! kept outside the rack's directory, and without it the answer is the cautious one.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
 
-use super::{Disk, Error, Result, SlotState};
+use super::guard::Guard;
+use super::{Disk, Error, Guards, RackSite, Result, SlotState, Work};
 
 const DIRECTORY: &str = "mounts";
 /// Stands for the filesystem of the volume's directory, wherever that is moved.
@@ -28,25 +32,63 @@ impl SlotState {
 }
 
 pub(super) struct Mounts {
+    /// Of the volume's directory. Both may hang while the nodes' disks work.
     disk: Arc<dyn Disk>,
+    guard: Arc<Guard>,
+    patience: Duration,
     volume_dir: PathBuf,
-    file: String,
+    rack: usize,
     /// Mount points by position in the rack, relative to the volume's directory if inside it.
     known: Mutex<BTreeMap<usize, String>>,
+    /// The positions that are offline.
+    offline: Mutex<BTreeSet<usize>>,
+    /// Held from when a file's text is made until it is written, so that the last is the newest.
+    writing: Mutex<()>,
+}
+
+fn known_file(rack: usize) -> String {
+    format!("rack-{rack}")
+}
+
+fn offline_file(rack: usize) -> String {
+    format!("rack-{rack}.offline")
+}
+
+fn read<T: DeserializeOwned + Default>(site: &RackSite, file: &str) -> T {
+    let dir = site.disk.open_dir(&site.volume_dir.join(DIRECTORY)).ok();
+    let text = dir.and_then(|dir| dir.read_file(file, 1 << 20).ok());
+    text.and_then(|text| serde_json::from_slice(&text).ok()).unwrap_or_default()
 }
 
 impl Mounts {
-    pub(super) fn read(disk: Arc<dyn Disk>, volume_dir: &Path, rack: usize) -> Self {
-        let file = format!("rack-{rack}");
-        let dir = disk.open_dir(&volume_dir.join(DIRECTORY)).ok();
-        let text = dir.and_then(|dir| dir.read_file(&file, 1 << 20).ok());
-        let known = text.and_then(|text| serde_json::from_slice(&text).ok()).unwrap_or_default();
-        Self { disk, volume_dir: volume_dir.to_owned(), file, known: Mutex::new(known) }
+    pub(super) fn read(site: &RackSite, guards: &Guards) -> Arc<Self> {
+        let guard = guards.apart(site.volume_dir.display().to_string());
+        Arc::new(Self {
+            disk: guard.meter(site.disk.clone()),
+            guard,
+            patience: guards.patience.hung,
+            volume_dir: site.volume_dir.clone(),
+            rack: site.rack,
+            known: Mutex::new(read(site, &known_file(site.rack))),
+            offline: Mutex::new(read(site, &offline_file(site.rack))),
+            writing: Mutex::new(()),
+        })
     }
 
-    /// The mount point under `path`, and whether `path` is inside the volume's directory.
-    fn find(&self, path: &Path) -> Result<(String, bool)> {
-        let locate = |path| self.disk.locate(path).map_err(|cause| Error::io("find", path, &cause));
+    fn write(self: &Arc<Self>, file: String, value: fn(&Self) -> serde_json::Value) -> Result<()> {
+        let this = self.clone();
+        let write = move || {
+            let (_writing, path) = (this.writing.lock(), this.volume_dir.join(DIRECTORY));
+            let dir = this.disk.create_dir(&path).and_then(|()| this.disk.open_dir(&path));
+            let dir = dir.map_err(|cause| Error::io("create", &path, &cause))?;
+            dir.replace_file(&file, format!("{}\n", value(&this)).as_bytes())
+        };
+        self.guard.start(Work::Other, write).wait_unless(|_| self.guard.stall() >= self.patience)
+    }
+
+    /// The mount point under `path` on `disk`, and whether `path` is inside the volume's directory.
+    fn find(&self, disk: &dyn Disk, path: &Path) -> Result<(String, bool)> {
+        let locate = |path| disk.locate(path).map_err(|cause| Error::io("find", path, &cause));
         let (node, volume) = (locate(path)?, locate(&self.volume_dir)?);
         let mount_point = if node.mount_point == volume.mount_point {
             Path::new(SHARED)
@@ -57,21 +99,28 @@ impl Mounts {
     }
 
     /// Records where the node directory at `position` is now.
-    pub(super) fn learn(&self, position: usize, path: &Path) -> Result<()> {
-        let (mount_point, _) = self.find(path)?;
-        let mut known = self.known.lock();
-        if known.insert(position, mount_point.clone()) == Some(mount_point) {
+    pub(super) fn learn(
+        self: &Arc<Self>,
+        disk: &dyn Disk,
+        position: usize,
+        path: &Path,
+    ) -> Result<()> {
+        let (mount_point, _) = self.find(disk, path)?;
+        if self.known.lock().insert(position, mount_point.clone()) == Some(mount_point) {
             return Ok(());
         }
-        let path = self.volume_dir.join(DIRECTORY);
-        let dir = self.disk.create_dir(&path).and_then(|()| self.disk.open_dir(&path));
-        let dir = dir.map_err(|cause| Error::io("create", &path, &cause))?;
-        dir.replace_file(&self.file, format!("{}\n", serde_json::json!(*known)).as_bytes())
+        self.write(known_file(self.rack), |this| serde_json::json!(*this.known.lock()))
     }
 
     /// Succeeds if a node that is not at `path` was deleted, and not just unmounted.
-    pub(super) fn check_mounted(&self, position: usize, path: &Path, exists: bool) -> Result<()> {
-        let (now, inside) = self.find(path)?;
+    pub(super) fn check_mounted(
+        &self,
+        disk: &dyn Disk,
+        position: usize,
+        path: &Path,
+        exists: bool,
+    ) -> Result<()> {
+        let (now, inside) = self.find(disk, path)?;
         let reason = match self.known.lock().get(&position) {
             Some(before) if *before == now || before == SHARED => return Ok(()),
             None if inside && !exists => return Ok(()),
@@ -79,5 +128,22 @@ impl Mounts {
             None => format!("{} {NEVER_USED}", path.display()),
         };
         Err(Error::refused(reason))
+    }
+
+    pub(super) fn is_offline(&self, position: usize) -> bool {
+        self.offline.lock().contains(&position)
+    }
+
+    /// After an error, nothing has changed.
+    pub(super) fn set_offline(self: &Arc<Self>, position: usize, is_offline: bool) -> Result<()> {
+        let set = |is_offline| match is_offline {
+            true => self.offline.lock().insert(position),
+            false => self.offline.lock().remove(&position),
+        };
+        if !set(is_offline) {
+            return Ok(());
+        }
+        self.write(offline_file(self.rack), |this| serde_json::json!(*this.offline.lock()))
+            .inspect_err(|_| _ = set(!is_offline))
     }
 }

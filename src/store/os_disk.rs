@@ -11,11 +11,13 @@ use std::sync::{Arc, LazyLock, OnceLock};
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 
+use super::devices::{self, Backing, Device};
 use super::disk::{Dir, Disk, DiskSpace, File, FileStat, Location};
 use super::os_file::OsFile;
 use super::{HostLock, label};
 
 const MAX_SYMLINKS: usize = 40;
+const ABSENT_NAME: &str = ".rackfs-probe";
 
 /// Differs for every machine, and after each of its starts.
 pub(super) static MACHINE: LazyLock<Vec<u8>> =
@@ -29,7 +31,8 @@ impl Disk for OsDisk {
         let handle = fs::File::from(rustix::fs::open(path, flags, Mode::empty())?);
         let metadata = handle.metadata()?;
         let identity = (metadata.dev(), metadata.ino());
-        Ok(Arc::new(OsDir { path: path.to_owned(), handle, identity, lock: OnceLock::new() }))
+        let (lock, backing) = Default::default();
+        Ok(Arc::new(OsDir { path: path.to_owned(), handle, identity, lock, backing }))
     }
 
     fn create_dir(&self, path: &Path) -> io::Result<()> {
@@ -52,7 +55,9 @@ impl Disk for OsDisk {
         let same_mount = |dir: &&Path| mount_of(dir).is_ok_and(|other| other == mount);
         let mount_point = existing.ancestors().take_while(same_mount).last().unwrap_or(existing);
         let handle = rustix::fs::open(existing, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
-        Ok(Location { mount_point: mount_point.to_owned(), space: space_of(handle)?, resolved })
+        let (backing, mount_point) = (backing_of(&handle)?, mount_point.to_owned());
+        let space = space_of(&handle, &backing)?;
+        Ok(Location { mount_point, space, devices: backing.devices, resolved })
     }
 }
 
@@ -78,14 +83,18 @@ fn mount_of(path: &Path) -> io::Result<(u32, u32, u64)> {
     Ok((stat.stx_dev_major, stat.stx_dev_minor, stat.stx_mnt_id))
 }
 
-fn space_of(handle: impl AsFd) -> io::Result<DiskSpace> {
-    let device = rustix::fs::fstat(&handle)?.st_dev;
-    let mut disk = [0; 8];
-    let mut hasher = blake3::Hasher::new();
-    hasher.update(&MACHINE).update(&device.to_le_bytes()).finalize_xof().fill(&mut disk);
+fn backing_of(handle: impl AsFd) -> io::Result<Backing> {
+    let mount_id = || {
+        let stat = rustix::fs::statx(&handle, "", AtFlags::EMPTY_PATH, StatxFlags::MNT_ID).ok()?;
+        (stat.stx_mask & StatxFlags::MNT_ID.bits() != 0).then_some(stat.stx_mnt_id)
+    };
+    Ok(devices::backing(rustix::fs::fstat(&handle)?.st_dev, mount_id))
+}
+
+fn space_of(handle: impl AsFd, backing: &Backing) -> io::Result<DiskSpace> {
     let stat = rustix::fs::fstatvfs(&handle)?;
     Ok(DiskSpace {
-        disk: u64::from_le_bytes(disk),
+        disk: backing.pool,
         total_bytes: stat.f_blocks.saturating_mul(stat.f_frsize),
         free_bytes: stat.f_bavail.saturating_mul(stat.f_frsize),
     })
@@ -109,6 +118,7 @@ struct OsDir {
     path: PathBuf,
     handle: fs::File,
     identity: (u64, u64),
+    backing: OnceLock<Backing>,
 }
 
 impl OsDir {
@@ -117,6 +127,13 @@ impl OsDir {
             return Ok(());
         }
         Err(io::Error::other("another host has taken the directory over"))
+    }
+
+    fn backing(&self) -> io::Result<&Backing> {
+        match self.backing.get() {
+            Some(backing) => Ok(backing),
+            None => backing_of(&self.handle).map(|found| self.backing.get_or_init(|| found)),
+        }
     }
 
     fn open_with(&self, name: &str, flags: OFlags) -> io::Result<fs::File> {
@@ -154,7 +171,16 @@ impl Dir for OsDir {
     }
 
     fn space(&self) -> io::Result<DiskSpace> {
-        space_of(&self.handle)
+        space_of(&self.handle, self.backing()?)
+    }
+
+    fn devices(&self) -> Vec<Device> {
+        self.backing().map(|backing| backing.devices.clone()).unwrap_or_default()
+    }
+
+    fn await_thaw(&self) {
+        // The kernel waits for the right to write before it finds that there is no such directory.
+        let _ = rustix::fs::unlinkat(&self.handle, ABSENT_NAME, AtFlags::REMOVEDIR);
     }
 
     fn list(&self) -> io::Result<Vec<String>> {

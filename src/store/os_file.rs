@@ -4,7 +4,7 @@
 //! second copy, half as large again, would only push those out and cost the time to make it.
 
 use std::fs;
-use std::io::{self, IoSlice};
+use std::io::{self, IoSlice, IoSliceMut};
 use std::num::NonZeroU64;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use rustix::fs::Advice;
-use rustix::io::Errno;
+use rustix::io::{Errno, ReadWriteFlags};
 
 use super::disk::{File, FileStat};
 
@@ -61,6 +61,11 @@ impl OsFile {
         (read >= lead + len).then(|| Ok(Bytes::from(bytes).slice(start..start + len)))
     }
 
+    /// Whether it is on a tmpfs. Only those files have seals, and to ask waits for nothing.
+    fn is_in_memory(&self) -> bool {
+        rustix::fs::fcntl_get_seals(&self.file).is_ok()
+    }
+
     fn read_cached(&self, offset: u64, len: usize) -> io::Result<Bytes> {
         let mut bytes = Vec::with_capacity(len);
         while bytes.len() < len {
@@ -92,6 +97,18 @@ impl File for OsFile {
             self.drop_cache(0, 0);
             self.read_cached(offset, len)
         })
+    }
+
+    fn read_from_memory(&self, offset: u64, len: usize) -> Option<Bytes> {
+        let mut bytes = vec![0; Some(len).filter(|&len| len < BULK_BYTES)?];
+        let (parts, flags) = (&mut [IoSliceMut::new(&mut bytes)], ReadWriteFlags::NOWAIT);
+        let read = match rustix::io::preadv2(&self.file, parts, offset, flags) {
+            Err(Errno::OPNOTSUPP) if self.is_in_memory() => {
+                return self.read_cached(offset, len).ok();
+            }
+            read => read.ok()?,
+        };
+        (read == len).then(|| bytes.into())
     }
 
     fn write_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {

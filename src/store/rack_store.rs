@@ -1,14 +1,24 @@
-//! One rack's slots and its index: which nodes are here now, and making new ones.
+//! One rack's slots and its index: which nodes are here now, the way to them, and making new ones.
+//!
+//! No caller's thread touches a disk. The work goes to the slot's guard, so a disk that hangs holds
+//! up neither the other slots nor a survey.
 
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 
-use super::index::Index;
+use super::bay::Bay;
+use super::guard::Call;
+use super::index_keeper::IndexKeeper;
 use super::mounts::Mounts;
 use super::slot::{self, Found};
-use super::{Disk, Error, Fault, Label, Node, NodeState, Result, SlotReport, SlotState, VolumeId};
+use super::{
+    Disk, Error, Fault, Guards, Label, Manifest, Node, NodeState, Patience, Pool, Result,
+    SlotReport, StripeId, VolumeId, Work,
+};
 use crate::code::Layout;
 
 /// Gives the paths of a rack's slots, in order. It is asked again when a node is replaced.
@@ -27,39 +37,46 @@ pub(crate) struct RackSite {
     pub(crate) node_paths: NodePaths,
 }
 
-#[derive(Clone)]
-struct Slot {
-    path: PathBuf,
-    node: Option<Arc<Node>>,
-}
-
-#[derive(Default)]
-struct IndexState {
-    /// The index is opened at first use, so that a volume that is refused stays unchanged.
-    tried: bool,
-    open: Option<Arc<Index>>,
+impl RackSite {
+    /// Guards for the racks of this volume that one process opens.
+    pub(crate) fn guards(&self, pool: Pool, patience: Patience) -> Arc<Guards> {
+        Guards::new(pool, patience, self.layout.nodes() - self.layout.data())
+    }
 }
 
 pub(crate) struct RackStore {
     site: RackSite,
-    slots: RwLock<Vec<Slot>>,
+    guards: Arc<Guards>,
+    bays: RwLock<Vec<Arc<Bay>>>,
     /// Held while slots are examined or changed.
     surveying: Mutex<()>,
-    index: Mutex<IndexState>,
-    mounts: Mounts,
+    index: Arc<IndexKeeper>,
+    mounts: Arc<Mounts>,
 }
 
 impl RackStore {
     /// Writes nothing, and finds no node before the first survey.
-    pub(crate) fn open(site: RackSite) -> Result<Self> {
-        let slots = slot_paths(&site)?.into_iter().map(|path| Slot { path, node: None }).collect();
-        Ok(Self {
-            mounts: Mounts::read(site.disk.clone(), &site.volume_dir, site.rack),
+    pub(crate) fn open(site: RackSite, guards: Arc<Guards>) -> Result<Self> {
+        let paths = slot_paths(&site)?;
+        let store = Self {
+            mounts: Mounts::read(&site, &guards),
+            index: IndexKeeper::new(site.disk.clone(), site.index_dir.clone(), &guards),
             site,
-            slots: RwLock::new(slots),
+            guards,
+            bays: RwLock::default(),
             surveying: Mutex::new(()),
-            index: Mutex::default(),
-        })
+        };
+        for (position, path) in paths.into_iter().enumerate() {
+            let bay = store.new_bay(position, path);
+            bay.set_taken_offline(store.mounts.is_offline(position));
+            store.bays.write().push(bay);
+        }
+        Ok(store)
+    }
+
+    fn new_bay(&self, position: usize, path: PathBuf) -> Arc<Bay> {
+        let expected = self.label(self.first_slot() + position);
+        Bay::new(path, expected, self.site.disk.clone(), &self.guards)
     }
 
     fn label(&self, node: usize) -> Label {
@@ -70,101 +87,175 @@ impl RackStore {
         self.site.rack * self.site.layout.nodes_per_rack()
     }
 
-    fn open_nodes(&self) -> Vec<Arc<Node>> {
-        self.slots.read().iter().filter_map(|slot| slot.node.clone()).collect()
+    fn bay(&self, slot: usize) -> Result<Arc<Bay>> {
+        let bay = self.bays.read().get(slot.wrapping_sub(self.first_slot())).cloned();
+        bay.ok_or_else(|| Error::refused(format!("rack-{} has no such slot", self.site.rack)))
     }
 
-    /// The node with this number, ready for use, if the last survey found it here.
-    pub(crate) fn node(&self, number: usize) -> Result<Arc<Node>> {
-        let slots = self.slots.read();
-        let found = slots.iter().enumerate().find_map(|(position, slot)| {
-            let node = slot.node.as_ref().filter(|node| node.number() == number)?;
-            Some((position, node.clone()))
-        });
-        drop(slots);
-        let Some((position, node)) = found else {
-            let name = Label::node_name(&self.site.layout, number);
-            return Err(Error::new(Fault::Missing, format!("{name} is not present")));
+    fn open_nodes(&self) -> Vec<Arc<Node>> {
+        self.bays.read().iter().filter_map(|bay| bay.node()).collect()
+    }
+
+    /// The node with this number, if the last survey found it here.
+    fn find(&self, number: usize) -> Result<(Arc<Bay>, Arc<Node>)> {
+        let holding = |bay: &Arc<Bay>| {
+            bay.node().filter(|node| node.number() == number).map(|node| (bay.clone(), node))
         };
-        node.load(|| {
-            if !node.dir().is_frozen()
-                && let Err(error) = self.mounts.learn(position, node.dir().path())
-            {
-                tracing::warn!("{error}");
+        self.bays.read().iter().find_map(holding).ok_or_else(|| {
+            let name = Label::node_name(&self.site.layout, number);
+            Error::new(Fault::Missing, format!("{name} is not present"))
+        })
+    }
+
+    /// `work` on a node, after its blocks have been listed. It holds nothing of the other slots.
+    fn loaded<T, F: FnOnce(&Node) -> Result<T>>(
+        &self,
+        (bay, node): (Arc<Bay>, Arc<Node>),
+        work: F,
+    ) -> impl FnOnce() -> Result<T> + use<T, F> {
+        let first = (!node.is_loaded()).then(|| (self.mounts.clone(), self.index.clone()));
+        move || {
+            if let Some((mounts, index)) = first {
+                node.load(|| {
+                    if !node.dir().is_frozen()
+                        && let Err(error) = mounts.learn(&*bay.disk, bay.position, &bay.path)
+                    {
+                        tracing::warn!("{error}");
+                    }
+                    index.get()
+                })?;
             }
-            self.index()
-        })?;
-        Ok(node)
+            work(&node)
+        }
+    }
+
+    /// Starts `work` on the node with this number.
+    pub(crate) fn start<T: Send + 'static>(
+        &self,
+        number: usize,
+        kind: Work,
+        work: impl FnOnce(&Node) -> Result<T> + Send + 'static,
+    ) -> Call<T> {
+        let (bay, node) = match self.find(number) {
+            Ok(found) => found,
+            Err(error) => return Call::done(Err(error)),
+        };
+        let kind = if node.is_loaded() { kind } else { Work::Other };
+        bay.guard.start(kind, self.loaded((bay.clone(), node), work))
+    }
+
+    /// Asks a node for what it keeps in memory.
+    pub(crate) fn ask<T>(&self, number: usize, question: impl FnOnce(&Node) -> T) -> Result<T> {
+        let (bay, node) = self.find(number)?;
+        if !node.is_loaded() {
+            bay.guard
+                .start(Work::Other, self.loaded((bay.clone(), node.clone()), |_| Ok(())))
+                .wait()?;
+        }
+        Ok(question(&node))
+    }
+
+    /// Starts to read a range of a block. If the read `is_prompt`, a laggard fails it.
+    pub(crate) fn start_read(
+        &self,
+        number: usize,
+        stripe: StripeId,
+        range: Range<usize>,
+        is_prompt: bool,
+    ) -> Call<Bytes> {
+        let wanted = range.clone();
+        let read = move |node: &Node| node.read(stripe, wanted);
+        let Some((bay, node)) = self.find(number).ok().filter(|(_, node)| node.is_loaded()) else {
+            return self.start(number, Work::Read, read);
+        };
+        match node.read_from_memory(stripe, range) {
+            Some(bytes) => Call::done(Ok(bytes)),
+            None if is_prompt => bay.guard.start_prompt_read(move || read(&node)),
+            None => bay.guard.start(Work::Read, move || read(&node)),
+        }
+    }
+
+    /// Other nodes have the manifest too, so a disk that stands out is not long waited for.
+    pub(crate) fn manifest(&self, number: usize, stripe: StripeId) -> Result<Arc<Manifest>> {
+        if let Some(manifest) = self.ask(number, |node| node.manifest_from_memory(stripe))? {
+            return Ok(manifest);
+        }
+        let (guard, patience) = (self.find(number)?.0.guard.clone(), self.guards.patience.survey);
+        let call = self.start(number, Work::Other, move |node| node.manifest(stripe));
+        call.wait_unless(|waited| waited > patience / 8 && guard.stalls_alone(patience))
+    }
+
+    /// Starts a step of cleaning. One on a slow disk is not waited for, and counts as not tried.
+    pub(crate) fn start_reclaim(&self, number: usize, max_dead_bytes: u64) -> Call<bool> {
+        let disk = self.find(number).map(|(bay, _)| bay.guard.report()).unwrap_or_default();
+        let reclaim = move |node: &Node| node.reclaim(max_dead_bytes);
+        match (!disk.is_hung).then(|| self.start(number, Work::Other, reclaim)) {
+            Some(step) if !disk.reads_slowly && !disk.writes_slowly => step,
+            _ => Call::done(Ok(false)),
+        }
+    }
+
+    /// The node itself, ready for use on the caller's thread.
+    #[cfg(test)]
+    pub(crate) fn node(&self, number: usize) -> Result<Arc<Node>> {
+        self.ask(number, |_| ())?;
+        Ok(self.find(number)?.1)
     }
 
     /// Looks at every slot: lets go of nodes that have left, and opens those that have come.
     pub(crate) fn survey(&self) -> Vec<SlotReport> {
-        let _surveying = self.surveying.lock();
-        self.survey_locked()
-    }
-
-    fn survey_locked(&self) -> Vec<SlotReport> {
-        let mut slots = self.slots.read().clone();
-        let mut states: Vec<Option<SlotState>> = vec![None; slots.len()];
-        for (slot, state) in slots.iter_mut().zip(&mut states) {
-            *state =
-                slot.node.as_ref().and_then(|node| node.load_error()).map(SlotState::of_failure);
-            slot.node.take_if(|node| state.is_some() || !node.watch());
-        }
-        // The nodes that left must be unlocked before they can be found in other slots.
-        self.slots.write().clone_from(&slots);
-        for position in 0..slots.len() {
-            if slots[position].node.is_none() && states[position].is_none() {
-                match self.look(position, &slots[position].path) {
-                    Ok(node) => slots[position].node = Some(node),
-                    Err(state) => states[position] = Some(state),
-                }
-            }
-        }
-        self.refuse_duplicates(&mut slots, &mut states);
-        self.slots.write().clone_from(&slots);
-        let report = |(position, (slot, state)): (usize, (Slot, Option<SlotState>))| {
-            let (state, space) = match (slot.node, state) {
-                (Some(node), _) => (SlotState::Holds(node.report()), node.dir().space().ok()),
-                (None, None | Some(SlotState::Vacant)) => {
-                    (SlotState::Vacant, self.site.disk.locate(&slot.path).ok().map(|at| at.space))
-                }
-                (None, Some(state)) => (state, None),
-            };
-            let path = slot.path.display().to_string();
-            SlotReport { slot: self.first_slot() + position, path, state, space }
+        // Whoever has the lock for this long is waiting for a disk.
+        let surveying = match self.guards.pool {
+            Pool::Threads => self.surveying.try_lock_for(self.guards.patience.survey * 2),
+            Pool::Inline => Some(self.surveying.lock()),
         };
-        slots.into_iter().zip(states).enumerate().map(report).collect()
+        if surveying.is_some() {
+            self.look_at_all();
+        }
+        self.bays.read().iter().map(|bay| bay.report()).collect()
     }
 
-    fn look(&self, position: usize, path: &std::path::Path) -> Result<Arc<Node>, SlotState> {
-        let expected = self.label(self.first_slot() + position);
-        match slot::identify(&*self.site.disk, path, &expected).map_err(SlotState::of_failure)? {
-            Found::Node(node) => Ok(Arc::from(node)),
-            Found::Nothing { exists } => match self.mounts.check_mounted(position, path, exists) {
-                Ok(()) => Err(SlotState::Vacant),
-                Err(reason) => Err(SlotState::Offline(reason.message)),
-            },
+    fn look_at_all(&self) {
+        let (bays, patience) = (self.bays.read().clone(), self.guards.patience.survey);
+        let had_nodes = bays.iter().any(|bay| bay.node().is_some());
+        let finish = |looks: Vec<Option<Call<()>>>| {
+            for (bay, look) in bays.iter().zip(looks) {
+                // The first look may have to wait for a disk to spin up.
+                look.map(|look| look.wait_unless(|waited| waited >= patience && bay.is_known()));
+            }
+        };
+        // The nodes that left must be unlocked before they can be found in other slots.
+        finish(bays.iter().map(|bay| bay.start_watch(patience)).collect());
+        finish(bays.iter().map(|bay| bay.start_search(&self.mounts, patience)).collect());
+        self.admit_newcomers(&bays);
+        // The index may be on the disk that has just failed.
+        if had_nodes && self.open_nodes().is_empty() {
+            self.index.release();
         }
     }
 
     /// Of two copies of a node, the one in use stays; else the one in its own slot, else the first.
-    fn refuse_duplicates(&self, slots: &mut [Slot], states: &mut [Option<SlotState>]) {
-        let nodes = slots.iter().enumerate();
-        let mut ranked: Vec<_> = nodes
-            .filter_map(|(position, slot)| {
-                let node = slot.node.as_ref()?;
-                let displaced = node.number() != self.first_slot() + position;
-                Some((node.number(), !node.is_loaded(), displaced, position))
-            })
-            .collect();
-        ranked.sort_unstable();
-        for pair in ranked.windows(2).filter(|pair| pair[0].0 == pair[1].0) {
-            let (number, _, _, position) = pair[1];
-            let name = Label::node_name(&self.site.layout, number);
-            let message = format!("{} is a duplicate of {name}", slots[position].path.display());
-            states[position] = Some(SlotState::Refused(Error::refused(message)));
-            slots[position].node = None;
+    fn admit_newcomers(&self, bays: &[Arc<Bay>]) {
+        let mut newcomers: Vec<_> =
+            bays.iter().filter_map(|bay| Some((bay, bay.take_newcomer()?))).collect();
+        newcomers.sort_by_key(|(bay, node)| node.number() != bay.expected.node);
+        for (bay, node) in newcomers {
+            let number = node.number();
+            let (loser, copy) = match self.find(number) {
+                Err(_) => {
+                    bay.admit(node);
+                    continue;
+                }
+                Ok((other, held)) if !held.is_loaded() && number == bay.expected.node => {
+                    drop(other.close());
+                    bay.admit(node);
+                    (other, held)
+                }
+                Ok(_) => (bay.clone(), node),
+            };
+            let (path, name) = (loser.path.display(), Label::node_name(&self.site.layout, number));
+            loser.refuse(Error::refused(format!("{path} is a duplicate of {name}")));
+            let _ = loser.discard(copy).wait();
         }
     }
 
@@ -178,108 +269,127 @@ impl RackStore {
         replace: bool,
     ) -> Result<()> {
         let _surveying = self.surveying.lock();
-        let layout = &self.site.layout;
-        let position = slot.wrapping_sub(self.first_slot());
-        if position >= layout.nodes_per_rack() || node >= layout.nodes() {
+        let (layout, old) = (&self.site.layout, self.bay(slot)?);
+        if node >= layout.nodes() {
             return Err(Error::refused(format!("rack-{} has no such slot", self.site.rack)));
         }
-        let old = self.slots.read()[position].clone();
-        let path = if replace { slot_paths(&self.site)?.swap_remove(position) } else { old.path };
         let name = Label::node_name(layout, node);
-        let elsewhere = |(at, slot): (usize, &Slot)| {
-            at != position && slot.node.as_ref().is_some_and(|held| held.number() == node)
-        };
-        if self.slots.read().iter().enumerate().any(elsewhere) {
+        if self.find(node).is_ok_and(|(bay, _)| bay.position != old.position) {
             return Err(Error::refused(format!("{name} is present at another path")));
         }
-        let in_use = old.node.filter(|held| held.dir().path() == path && held.watch());
-        let found = match in_use {
-            Some(held) => Some(held.number()),
-            None => match slot::identify(&*self.site.disk, &path, &self.label(slot))? {
-                Found::Node(held) => Some(held.number()),
-                Found::Nothing { .. } if replace => None,
-                Found::Nothing { exists } => {
-                    self.mounts.check_mounted(position, &path, exists).map(|()| None)?
-                }
-            },
+        if old.is_taken_offline() && !replace {
+            return Err(Error::refused(format!("{name} was taken offline")));
+        }
+        let path = match replace {
+            true => slot_paths(&self.site)?.swap_remove(old.position),
+            false => old.path.clone(),
         };
-        match found {
-            None => slot::create(&*self.site.disk, &path, &self.label(node), seed)?,
-            Some(held) if held == node => {}
-            Some(held) => {
-                let held = Label::node_name(layout, held);
-                return Err(Error::refused(format!("{} holds {held}, not {name}", path.display())));
-            }
+        // The old disk may hang for ever, and the new one must not inherit its record.
+        let is_new_disk = replace && (old.node().is_none() || old.guard.is_left_out());
+        let bay = match path != old.path || is_new_disk {
+            true => self.new_bay(old.position, path),
+            false => old.clone(),
+        };
+        let (place, mounts, label, seed) =
+            (bay.clone(), self.mounts.clone(), self.label(node), seed.clone());
+        let make = move || make_node(&place, &mounts, &label, &seed, replace);
+        let made = bay.guard.start(Work::Other, make).wait();
+        if !Arc::ptr_eq(&bay, &old) {
+            made.as_ref().inspect_err(|_| bay.guard.retire()).map_err(Clone::clone)?;
+            self.bays.write()[old.position] = bay;
+            old.guard.retire();
+            old.close().0.map(|node| old.discard(node));
         }
-        self.mounts.learn(position, &path)?;
-        if self.slots.read()[position].path != path {
-            self.slots.write()[position] = Slot { path, node: None };
-        }
-        self.survey_locked();
+        made?;
+        self.look_at_all();
         Ok(())
     }
 
-    fn index(&self) -> Option<Arc<Index>> {
-        let mut index = self.index.lock();
-        if !std::mem::replace(&mut index.tried, true) {
-            let path = self.site.index_dir.as_ref().filter(|path| path.is_dir());
-            index.open = path.and_then(|path| Index::open(path)).map(Arc::new);
+    /// Takes a slot out of use, also after a restart, and lets go of its disk; or takes it back.
+    pub(crate) fn set_offline(&self, slot: usize, is_offline: bool) -> Result<()> {
+        let _surveying = self.surveying.lock();
+        let bay = self.bay(slot)?;
+        self.mounts.set_offline(bay.position, is_offline)?;
+        bay.set_taken_offline(is_offline);
+        if is_offline && let (Some(node), closing) = bay.close() {
+            // If its disk hangs, the node is let go when that answers.
+            let _ = closing.wait();
+            self.index.save(std::slice::from_ref(&node));
+            let _ = bay.discard(node).wait();
+            if self.open_nodes().is_empty() {
+                self.index.release();
+            }
         }
-        index.open.clone().filter(|index| index.is_sound())
+        self.look_at_all();
+        Ok(())
     }
 
     /// Whether [`RackStore::mend_index`] has work to do. Opens nothing.
     pub(crate) fn index_needs_mend(&self) -> bool {
-        let index = self.index.lock();
-        self.site.index_dir.as_ref().is_some_and(|path| match &index.open {
-            Some(open) => !open.is_sound(),
-            None => index.tried || !path.is_dir(),
-        })
+        self.site.index_dir.is_some() && self.index.needs_mend()
     }
 
     /// Makes a new index, if the old one is gone or has failed.
     pub(crate) fn mend_index(&self) -> Result<()> {
-        let Some(path) = &self.site.index_dir else { return Ok(()) };
-        // With no node present, the rack's own disk may be the one that is not mounted.
-        if self.index().is_some() || self.open_nodes().is_empty() {
-            return Ok(());
-        }
-        let mut state = self.index.lock();
-        state.open = None;
-        self.site.disk.create_dir(path).map_err(|cause| Error::io("create", path, &cause))?;
-        let index = Index::open_empty(path).ok_or_else(|| {
-            Error::new(Fault::Io, format!("cannot create an index in {}", path.display()))
-        })?;
-        self.open_nodes().iter().for_each(|node| node.save_listings(&index, true));
-        state.open = Some(Arc::new(index));
-        Ok(())
+        self.index.mend(self.open_nodes())
     }
 
     /// Tells the index about the segments that were closed or removed since the last call.
     pub(crate) fn save_index(&self) {
-        let index = self.index.lock().open.clone();
-        if let Some(index) = index.filter(|index| index.is_sound()) {
-            self.open_nodes().iter().for_each(|node| node.save_listings(&index, false));
-        }
+        self.index.save(&self.open_nodes());
     }
 
     /// A small value that survives restarts, unless the index is lost.
     pub(crate) fn note(&self, name: &str) -> Option<Vec<u8>> {
-        self.index()?.note(name)
+        self.index.note(name)
     }
 
     pub(crate) fn set_note(&self, name: &str, note: &[u8]) {
-        if let Some(index) = self.index() {
-            index.set_note(name, note);
-        }
+        self.index.set_note(name, note);
     }
 }
 
 impl Drop for RackStore {
     fn drop(&mut self) {
-        self.open_nodes().iter().for_each(|node| node.close());
-        self.save_index();
+        let bays = std::mem::take(self.bays.get_mut());
+        let (nodes, closings): (Vec<_>, Vec<_>) = bays.iter().map(|bay| bay.close()).unzip();
+        closings.into_iter().for_each(|closing| drop(closing.wait()));
+        self.index.close(&nodes.iter().flatten().cloned().collect::<Vec<_>>());
+        let discards = bays.iter().zip(nodes).filter_map(|(bay, node)| Some(bay.discard(node?)));
+        discards.collect::<Vec<_>>().into_iter().for_each(|discard| drop(discard.wait()));
+        bays.iter().for_each(|bay| bay.guard.retire());
     }
+}
+
+/// Makes the node of `label` in a bay, unless it is there already.
+fn make_node(
+    bay: &Bay,
+    mounts: &Arc<Mounts>,
+    label: &Label,
+    seed: &NodeState,
+    replace: bool,
+) -> Result<()> {
+    let (disk, path, position) = (&*bay.disk, &*bay.path, bay.position);
+    let found = match bay.node().filter(|held| held.watch()) {
+        Some(held) => Some(held.number()),
+        None => match slot::identify(disk, path, &bay.expected)? {
+            Found::Node(held) => Some(held.number()),
+            Found::Nothing { .. } if replace => None,
+            Found::Nothing { exists } => {
+                mounts.check_mounted(disk, position, path, exists).map(|()| None)?
+            }
+        },
+    };
+    match found {
+        None => slot::create(disk, path, label, seed)?,
+        Some(held) if held == label.node => {}
+        Some(held) => {
+            let [held, name] = [held, label.node].map(|it| Label::node_name(&label.layout, it));
+            return Err(Error::refused(format!("{} holds {held}, not {name}", path.display())));
+        }
+    }
+    mounts.learn(disk, position, path)?;
+    mounts.set_offline(position, false)
 }
 
 fn slot_paths(site: &RackSite) -> Result<Vec<PathBuf>> {

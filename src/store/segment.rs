@@ -224,6 +224,20 @@ impl Stamp {
 }
 
 impl Head {
+    /// As [`Head::read`], but `None` unless the bytes are at hand and right.
+    pub(super) fn read_from_memory(
+        &self,
+        file: &dyn File,
+        range: std::ops::Range<usize>,
+    ) -> Option<Bytes> {
+        let block_len = self.manifest.block_len as usize;
+        (range.start <= range.end && range.end <= block_len).then_some(())?;
+        let pages = PageTable::covering(&range, block_len);
+        let bytes = file.read_from_memory(self.data_offset + pages.start as u64, pages.len())?;
+        self.pages.check(pages.start, &bytes).ok()?;
+        Some(bytes.slice(range.start - pages.start..range.end - pages.start))
+    }
+
     /// Reads a range of the block, and checks the pages that hold it.
     pub(super) fn read(&self, file: &dyn File, range: std::ops::Range<usize>) -> Result<Bytes> {
         let block_len = self.manifest.block_len as usize;

@@ -275,6 +275,7 @@ impl Disk for SimDisk {
 
     fn locate(&self, path: &Path) -> io::Result<Location> {
         Ok(Location {
+            devices: Vec::new(),
             resolved: path.to_owned(),
             mount_point: "/".into(),
             space: self.0.lock().space(path),

@@ -8,8 +8,12 @@ use std::sync::Arc;
 
 use super::disk::{Dir, TEMPORARY};
 use super::segment::{SegmentId, Stamp};
-use super::{Disk, DiskSpace, Error, Fault, Label, Node, NodeReport, NodeState, Result};
+use super::{
+    Disk, DiskReport, DiskSpace, Error, Fault, Label, Node, NodeReport, NodeState, Result,
+};
 use super::{HOLDER_FILE, label, state};
+
+const TRIED_SEGMENTS: usize = 8;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct SlotReport {
@@ -20,6 +24,7 @@ pub(crate) struct SlotReport {
     pub(crate) state: SlotState,
     /// The filesystem that the node is on, or would be made on.
     pub(crate) space: Option<DiskSpace>,
+    pub(crate) disk: DiskReport,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -65,15 +70,7 @@ pub(super) fn identify(disk: &dyn Disk, path: &Path, expected: &Label) -> Result
     {
         return Err(Error::refused(format!("{shown} has another layout than {}", expected.layout)));
     }
-    let not_locked = |cause: std::io::Error| match cause.kind() {
-        ErrorKind::ResourceBusy => Error::refused(format!("cannot use {shown}: {cause}")),
-        _ => Error::io("lock", path, &cause),
-    };
-    if !dir.try_lock(true).map_err(not_locked)? {
-        return Err(Error::refused(format!(
-            "{shown} is already in use, by this or another rackfs"
-        )));
-    }
+    lock(&*dir, true)?;
     // Whoever had the lock until now may have changed it.
     let state = intact(NodeState::read_in(&*dir))?.or(state);
     let state = state.filter(|found| (found.0, found.1) == (volume, node)).map(|found| found.2);
@@ -83,6 +80,20 @@ pub(super) fn identify(disk: &dyn Disk, path: &Path, expected: &Label) -> Result
         label.is_some(),
         state,
     ))))
+}
+
+fn lock(dir: &dyn Dir, may_write: bool) -> Result<()> {
+    let (path, shown) = (dir.path(), dir.path().display());
+    let not_locked = |cause: std::io::Error| match cause.kind() {
+        ErrorKind::ResourceBusy => Error::refused(format!("cannot use {shown}: {cause}")),
+        _ => Error::io("lock", path, &cause),
+    };
+    if !dir.try_lock(may_write).map_err(not_locked)? {
+        return Err(Error::refused(format!(
+            "{shown} is already in use, by this or another rackfs"
+        )));
+    }
+    Ok(())
 }
 
 /// Damage leaves the question open. Any other failure, a newer format above all, ends it.
@@ -118,10 +129,31 @@ fn identify_by_segments(dir: &Arc<dyn Dir>, expected: &Label) -> Result<Option<u
         }
         stranger = Some(name);
     }
+    check_alive(&**dir)?;
     let path = dir.path().display();
     stranger.map_or(Ok(None), |name| {
         Err(Error::refused(format!("{path} is no node of this volume, and holds {name:?}")))
     })
+}
+
+/// Fails if the disk answers with errors for the label, the state and the first segments alike. A
+/// few bad sectors do not do that.
+pub(super) fn check_alive(dir: &dyn Dir) -> Result<()> {
+    let failure = |name: &str| {
+        let cause = dir.open(name).and_then(|file| file.read_at(0, 1)).err()?;
+        let is_absent = matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::IsADirectory);
+        (cause.raw_os_error().is_some() && !is_absent).then(|| dir.failed("read", name, &cause))
+    };
+    let (Some(error), Some(_)) = (failure(label::FILE), failure(state::FILE)) else {
+        return Ok(());
+    };
+    let names = dir.list().unwrap_or_default();
+    let segments = names.iter().filter(|name| SegmentId::parse(name).is_some());
+    if segments.take(TRIED_SEGMENTS).all(|name| failure(name).is_some()) {
+        Err(error)
+    } else {
+        Ok(())
+    }
 }
 
 impl SlotState {
@@ -137,6 +169,8 @@ impl SlotState {
 pub(super) fn create(disk: &dyn Disk, path: &Path, label: &Label, seed: &NodeState) -> Result<()> {
     let dir = disk.create_dir(path).and_then(|()| disk.open_dir(path));
     let dir = dir.map_err(|cause| Error::io("create", path, &cause))?;
+    // Whoever has a node here, or is still making one, must not have its state overwritten.
+    lock(&*dir, false)?;
     dir.replace_file(state::FILE, &seed.encode(label.volume, label.node))?;
     dir.replace_file(label::FILE, &label.encode())
 }

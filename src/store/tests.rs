@@ -14,7 +14,7 @@ const BLOCK_BYTES: usize = 40_000;
 
 fn open(dir: &Path) -> RackStore {
     let paths: Vec<PathBuf> = (0..3).map(|node| dir.join(format!("rack-0/node-{node}"))).collect();
-    let store = RackStore::open(RackSite {
+    let site = RackSite {
         disk: Arc::new(OsDisk),
         volume: VolumeId([7; 16]),
         layout: Layout::default(),
@@ -22,8 +22,9 @@ fn open(dir: &Path) -> RackStore {
         volume_dir: dir.to_owned(),
         index_dir: Some(dir.join("rack-0/index")),
         node_paths: Box::new(move || Ok(paths.clone())),
-    });
-    store.inspect(|store| drop(store.survey())).unwrap()
+    };
+    let guards = site.guards(Pool::Threads, Patience::USUAL);
+    RackStore::open(site, guards).inspect(|store| drop(store.survey())).unwrap()
 }
 
 /// A closed rack whose node 0 holds the stripes 1 to `stripes`, in one segment.

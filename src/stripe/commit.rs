@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::pack::Sealed;
-use super::write::{encode, put};
+use super::write::encode;
 use super::{Result, StripeId, Stripes, write_quorum};
 use crate::code::NodeSet;
 use crate::rack::Relayer;
@@ -43,6 +43,7 @@ impl Stripes {
 
     fn commit_to_quorum(&self) -> Result<StripeId> {
         let quorum = write_quorum(self.racks.layout());
+        let avoided = self.avoided_nodes();
         let mut failed = self.racks.view().online - self.working_nodes();
         let (mut disk_is_full, mut has_refreshed) = (false, false);
         // Each turn ends the loop, leaves out one more node, or is the one refresh.
@@ -68,7 +69,7 @@ impl Stripes {
                 let mut log = self.log.lock();
                 log.acknowledge(sealed.id, writers);
                 *self.anchor.lock() = log.position();
-                self.note_commit(writers, failed);
+                self.note_commit(writers, failed - avoided);
                 return Ok(sealed.id);
             }
             failed |= writers - round.holders[0];
@@ -97,11 +98,9 @@ impl Stripes {
     fn store_commit(&self, sealed: &Sealed, writers: NodeSet) -> Result<super::write::Round> {
         let blocks = encode(self.racks.codec(), sealed);
         *sealed.sent.lock() = Some(blocks.clone());
-        let (epoch, id) = (self.writer.read().epoch, sealed.id);
-        let store = move |rack: &dyn Relayer, nodes| {
-            let puts = put(rack, epoch, &blocks, nodes)?;
-            let syncs = rack.sync(Some(epoch), nodes, &[id])?;
-            Ok(puts.into_iter().zip(syncs).map(|(put, sync)| put.and(sync)).collect())
+        let epoch = self.writer.read().epoch;
+        let store = move |rack: &dyn Relayer, nodes: NodeSet| {
+            rack.put_and_sync(epoch, &Vec::from_iter(nodes.iter().map(|node| blocks[node].clone())))
         };
         self.tally(1, self.racks.call_each(writers, store))
     }

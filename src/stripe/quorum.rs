@@ -6,6 +6,7 @@
 use super::{Error, Result, Stripes};
 use crate::code::{Layout, NodeSet};
 use crate::rack::View;
+pub(crate) use crate::rack::write_quorum;
 
 /// What the writer knows of the nodes' writes.
 #[derive(Default)]
@@ -15,11 +16,6 @@ pub(super) struct Failures {
     disk_is_full: bool,
     /// Why the last commit or flush failed, until a commit succeeds.
     stall: Option<Error>,
-}
-
-/// How many nodes a write needs: one more than k, and enough that any k nodes include one of them.
-pub(crate) fn write_quorum(layout: &Layout) -> usize {
-    layout.data().max(layout.nodes() - layout.data()) + 1
 }
 
 /// Refuses a volume that has fewer than k nodes, or that a later version wrote.
@@ -60,9 +56,21 @@ impl Stripes {
         Err(Error::ReadOnly { reason })
     }
 
-    /// The nodes that are present and take writes.
+    /// The nodes that are present and take writes, and are not written around.
     pub(super) fn working_nodes(&self) -> NodeSet {
-        self.racks.view().online - self.failures.read().nodes
+        let avoided = self.avoided_nodes();
+        self.racks.view().online - self.failures.read().nodes - avoided
+    }
+
+    /// The nodes that writes go around because their disks are full of other data, or would hold
+    /// all the others up. Repair gives them what they miss. A quorum is always left.
+    pub(super) fn avoided_nodes(&self) -> NodeSet {
+        let (layout, view) = (self.racks.layout(), self.racks.view());
+        let lagging = view.lagging(|disk| disk.writes_slowly || disk.is_left_out);
+        let (full, working) = (view.crowded_out(layout), view.online - self.failures.read().nodes);
+        let spare = working.len().saturating_sub(write_quorum(layout));
+        let candidates = (full & working).iter().chain(((lagging - full) & working).iter());
+        candidates.take(spare).collect::<NodeSet>() | (full - working)
     }
 
     /// Whether what is written now misses some nodes.

@@ -1,4 +1,6 @@
 //! Reading a span: from memory, from the data blocks, or by decoding around those that fail.
+//!
+//! A disk that lags behind counts as failing, unless there are too few blocks without it.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -8,7 +10,7 @@ use bytes::Bytes;
 
 use super::{Error, Result, Span, StripeId, Stripes};
 use crate::code::NodeSet;
-use crate::rack::{BlockRange, Racks};
+use crate::rack::{BlockRange, Racks, Relayer};
 use crate::store::{self, Fault, Manifest};
 
 /// A range of bytes in each of some nodes' blocks.
@@ -51,7 +53,9 @@ pub(super) fn join(mut parts: Vec<Bytes>) -> Bytes {
 /// The manifest from the first node that has it.
 pub(super) fn find_manifest(racks: &Racks, stripe: StripeId) -> Result<Arc<Manifest>> {
     let mut cause = String::from("no node is online");
-    for node in racks.view().online.iter() {
+    let view = racks.view();
+    let lagging = view.lagging(|disk| disk.reads_slowly || disk.stall.is_some());
+    for node in (view.online - lagging).iter().chain(lagging.iter()) {
         match racks.call(node, |relayer| relayer.manifest(node, stripe)) {
             Ok(manifest) if manifest.id == stripe && manifest.fits(racks.layout()) => {
                 return Ok(manifest);
@@ -79,8 +83,14 @@ pub(super) fn read_span(racks: &Racks, span: Span, stripe_len: u32) -> Result<By
         (node, start.saturating_sub(base)..(end - base).min(block_len))
     };
     let wanted: Ranges = (start / block_len..end.div_ceil(block_len)).map(range_in).collect();
-    let mut reading =
-        Reading { racks, stripe: span.stripe, block_len, cause: None, got: BTreeMap::new() };
+    let mut reading = Reading {
+        racks,
+        stripe: span.stripe,
+        block_len,
+        cause: None,
+        got: BTreeMap::new(),
+        is_prompt: true,
+    };
     let mut parts = reading.fetch(wanted.clone());
     let failed: Ranges = wanted.into_iter().filter(|(node, _)| !parts.contains_key(node)).collect();
     if !failed.is_empty() {
@@ -98,19 +108,22 @@ struct Reading<'a> {
     cause: Option<store::Error>,
     /// What has been read from each node, and from which offset, so that a decode can use it.
     got: BTreeMap<usize, (usize, Bytes)>,
+    /// Whether laggards are done without.
+    is_prompt: bool,
 }
 
 impl Reading<'_> {
     /// Those of the ranges that can be read.
     fn fetch(&mut self, ranges: Ranges) -> BTreeMap<usize, Bytes> {
-        let (stripe, asked) = (self.stripe, ranges.clone());
+        let (stripe, asked, is_prompt) = (self.stripe, ranges.clone(), self.is_prompt);
         let outcomes =
             self.racks.call_each(ranges.keys().copied().collect(), move |relayer, nodes| {
                 let range = |node| {
                     let range = &asked[&node];
                     BlockRange { node, offset: range.start as u32, len: range.len() as u32 }
                 };
-                relayer.read(stripe, &nodes.iter().map(range).collect::<Vec<_>>())
+                let read = if is_prompt { Relayer::read_promptly } else { Relayer::read };
+                read(relayer, stripe, &nodes.iter().map(range).collect::<Vec<_>>())
             });
         let mut parts = BTreeMap::new();
         for (node, outcome) in outcomes {
@@ -158,6 +171,9 @@ impl Reading<'_> {
     fn decode_window(&mut self, want: NodeSet, window: Range<usize>) -> Result<Vec<Bytes>> {
         let layout = self.racks.layout();
         let mut inputs = self.gather(&window, layout.all_nodes() - want);
+        if inputs.len() < layout.data() && std::mem::take(&mut self.is_prompt) {
+            inputs = self.gather(&window, layout.all_nodes());
+        }
         let pages = window.start / store::PAGE_BYTES..window.end.div_ceil(store::PAGE_BYTES);
         if inputs.len() < layout.data() && pages.len() > 1 {
             let mut blocks = vec![Vec::new(); want.len()];

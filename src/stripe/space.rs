@@ -1,6 +1,7 @@
 //! How much the volume can hold, and refusing data before the disks are really full.
 //!
-//! Every node stores the same amount, so the node with the least room decides. A reserve stays
+//! Every node stores the same amount, so the node with the least room decides, unless other data
+//! has filled its disk and writes go around it. A reserve stays
 //! free, because deleting takes a commit and giving space back takes copies. Its last third is for
 //! commits and for the nodes' own cleaning, so that whatever uses the rest can be undone.
 
@@ -50,7 +51,7 @@ impl Space {
 }
 
 /// A node's equal part of its disk.
-fn parts(disks: &BTreeMap<usize, DiskSpace>) -> impl Iterator<Item = (u64, u64)> {
+fn parts(disks: &BTreeMap<usize, DiskSpace>) -> impl Iterator<Item = (u64, u64)> + Clone {
     disks.values().map(|space| {
         let sharing = disks.values().filter(|other| other.disk == space.disk).count() as u64;
         (space.total_bytes / sharing, space.free_bytes / sharing)
@@ -90,9 +91,20 @@ impl Stripes {
         // Filesystems that report no size set no limit.
         budget.disks.retain(|_, space| space.total_bytes > 0);
         let total = parts(&budget.disks).map(|(total, _)| total).min().unwrap_or(1 << 50);
-        let free = parts(&budget.disks).map(|(_, free)| free).min().unwrap_or(1 << 50);
         let reserve = (total / 32).clamp(MIN_RESERVE_BYTES, MAX_RESERVE_BYTES);
         let reserve = reserve.max(MIN_RESERVE_BLOCKS * self.options.stripe_bytes as u64 / k);
+        // A disk that gets no writes cannot refuse one: it is written around, or out and was full.
+        let crowded = view.crowded_out(self.racks.layout());
+        let homes = view.homes.iter().flatten().filter(|home| crowded.contains(home.report.node));
+        let crowded: Vec<usize> = homes.map(|home| home.slot).collect();
+        let is_out = |slot| view.slot(slot).is_none_or(|slot| slot.space.is_none());
+        let frees =
+            budget.disks.keys().zip(parts(&budget.disks)).map(|(&slot, part)| (slot, part.1));
+        let decides = |&(slot, free): &(usize, u64)| {
+            !crowded.contains(&slot) && !(is_out(slot) && free < reserve / 3)
+        };
+        let free = frees.clone().filter(decides).map(|(_, free)| free).min();
+        let free = free.or_else(|| frees.map(|(_, free)| free).min()).unwrap_or(1 << 50);
         // Page hashes and record heads take about 1 byte in 300 of a full stripe.
         let usable = |bytes: u64| (bytes - bytes / 128).saturating_mul(k);
         let room = |reserve| usable(free.saturating_sub(reserve)).saturating_sub(unwritten_bytes);

@@ -52,7 +52,7 @@ pub(super) fn encode(codec: &Codec, sealed: &Sealed) -> Arc<[Block]> {
 }
 
 /// Puts the `nodes`' blocks of a stripe, in the order of [`NodeSet::iter`].
-pub(super) fn put(
+fn put(
     relayer: &dyn Relayer,
     epoch: store::Epoch,
     blocks: &[Block],
@@ -91,7 +91,7 @@ impl Stripes {
         let mut sent = sealed.sent.lock();
         let send = || {
             let blocks = encode(self.racks.codec(), sealed);
-            self.put_blocks(&blocks, self.racks.view().online);
+            self.put_blocks(&blocks, self.racks.view().online - self.avoided_nodes());
             blocks
         };
         sent.get_or_insert_with(send).clone()
@@ -133,9 +133,9 @@ impl Stripes {
         let quorum = write_quorum(self.racks.layout());
         let ids: Vec<StripeId> = stripes.iter().map(|blocks| blocks[0].manifest.id).collect();
         let mut disk_is_full = false;
-        let mut rounds = 0;
+        let (mut rounds, mut avoided) = (0, self.avoided_nodes());
         loop {
-            let nodes = self.racks.view().online;
+            let nodes = self.racks.view().online - avoided;
             let round = self.sync(nodes, &ids)?;
             let everywhere = round.holders.iter().fold(nodes, |all, &holders| all & holders);
             let has_quorum = round.holders.iter().all(|holders| holders.len() >= quorum);
@@ -147,6 +147,9 @@ impl Stripes {
             }
             if rounds == MAX_ROUNDS {
                 return Err(self.shortfall(everywhere, disk_is_full));
+            }
+            if !has_quorum {
+                avoided = NodeSet::EMPTY;
             }
             let online = if has_quorum { nodes - round.failed } else { self.racks.insist().online };
             if online.len() < quorum {

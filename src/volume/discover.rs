@@ -2,16 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use super::config::{self, default_path};
 use super::create::list;
 use super::{Error, Result, Volume, config_file};
 use crate::code::NodeSet;
-use crate::store::{Fault, Label, OsDisk};
+use crate::store::{Fault, Label, OsDisk, within};
 use crate::stripe;
 
 /// How far below a directory nodes are looked for: as far as rack-0/node-0.
 const SEARCH_DEPTH: usize = 2;
+const LABEL_WAIT: Duration = Duration::from_millis(500);
 
 /// `None` if there is no sound label. One of a newer format is an error.
 fn label_at(path: &Path) -> Result<Option<Label>> {
@@ -71,7 +73,10 @@ pub(super) fn check_labels(volume: &Volume) -> Result<()> {
     let (config, layout) = (volume.config(), volume.layout());
     let mut others = Vec::new();
     for node in (0..layout.nodes()).filter(|&node| config.relay(layout.rack_of(node)).is_none()) {
-        match label_at(&volume.node_path(node))? {
+        let path = volume.node_path(node);
+        // The survey will judge the node whose disk hangs, and all the others with it.
+        let Some(label) = within(LABEL_WAIT, move || label_at(&path)) else { return Ok(()) };
+        match label? {
             Some(label) if label.volume == config.id && label.layout == *layout => return Ok(()),
             label => others.extend(label),
         }

@@ -171,7 +171,8 @@ impl Switch {
         }
         let Some(_host) = self.flags.claim(Flag::Host)? else { return Ok(None) };
         let _only_host = self.flags.exclude_other_hosts(!self.volume.is_frozen)?;
-        let racks = LocalRack::open_all(self.volume.sites(), Pool::Threads)?;
+        let racks =
+            LocalRack::open_all_with(self.volume.sites(), Pool::Threads, self.volume.patience)?;
         let listening = self.listen(&racks).inspect_err(|error| {
             tracing::warn!("other rackfs commands have to wait for this one: {error}");
         });
@@ -197,8 +198,10 @@ impl Switch {
         };
         let view = Racks::new(layout.clone(), racks.to_vec(), Pool::Threads).view();
         match stripe::require_readable(layout, &view) {
-            Ok(()) => serve(Place::Inside).or_else(|_: Error| serve(Place::Outside)),
-            Err(_) => serve(Place::Outside),
+            Ok(()) if store::takes_writes(self.volume.dir()) => {
+                serve(Place::Inside).or_else(|_: Error| serve(Place::Outside))
+            }
+            _ => serve(Place::Outside),
         }
     }
 

@@ -38,7 +38,7 @@ pub(crate) use self::tenancy::{Ending, Tenancy, Watch};
 pub(crate) use self::units::{Duration, Size};
 use crate::code::Layout;
 use crate::rack::{LocalRack, Pool, Relayer};
-use crate::store::{self, Label, OsDisk, RackSite};
+use crate::store::{self, Label, OsDisk, Patience, RackSite};
 
 #[derive(Clone)]
 pub(crate) struct Volume {
@@ -47,6 +47,8 @@ pub(crate) struct Volume {
     /// What `config` was read from, or what would be written if the file is lost.
     text: Arc<str>,
     is_frozen: bool,
+    /// With the disks of the racks that this process opens.
+    patience: Patience,
 }
 
 impl Volume {
@@ -63,9 +65,23 @@ impl Volume {
         Ok(volume)
     }
 
+    /// The same for a process that must answer within seconds, whatever disk hangs.
+    pub(crate) fn open_promptly(path: &Path) -> Result<Self> {
+        let (asked, patience) = (path.to_owned(), Patience::BRIEF);
+        let opened = store::within(patience.limit, move || Self::open(&asked));
+        let hangs = || Error::Refused(format!("the disk of {} does not answer", path.display()));
+        Ok(Self { patience, ..opened.ok_or_else(hangs)?? })
+    }
+
     fn with_text(dir: PathBuf, text: String) -> Result<Self> {
         let config = Config::parse(&text).map_err(|mistake| mistake.in_file(&dir, &text))?;
-        Ok(Self { dir, config: Arc::new(config), text: text.into(), is_frozen: false })
+        Ok(Self {
+            dir,
+            config: Arc::new(config),
+            text: text.into(),
+            is_frozen: false,
+            patience: Patience::USUAL,
+        })
     }
 
     /// The same volume, through which this process changes nothing in its directory or its nodes.
@@ -95,7 +111,7 @@ impl Volume {
                 path.display()
             )));
         }
-        Ok(Self { is_frozen: self.is_frozen, ..new })
+        Ok(Self { is_frozen: self.is_frozen, patience: self.patience, ..new })
     }
 
     /// An absolute path without symbolic links.

@@ -32,13 +32,16 @@ impl Relayer for Switched {
         lengths(node: usize, after: StripeId, limit: usize) -> Result<Vec<(StripeId, u32)>>;
         manifest(node: usize, stripe: StripeId) -> Result<Arc<Manifest>>;
         read(stripe: StripeId, ranges: &[BlockRange]) -> Result<Vec<Result<Bytes>>>;
+        read_promptly(stripe: StripeId, ranges: &[BlockRange]) -> Result<Vec<Result<Bytes>>>;
         fence(nodes: NodeSet, epoch: Epoch) -> Result<NodeResults>;
         put(epoch: Option<Epoch>, blocks: &[Block]) -> Result<Vec<Result<()>>>;
         sync(epoch: Option<Epoch>, nodes: NodeSet, stripes: &[StripeId])
             -> Result<NodeResults<Synced>>;
+        put_and_sync(epoch: Epoch, blocks: &[Block]) -> Result<NodeResults<Synced>>;
         publish(epoch: Epoch, nodes: NodeSet, live: &LiveSet) -> Result<NodeResults>;
         reclaim(nodes: NodeSet, max_dead_bytes: u64) -> Result<bool>;
         adopt(slot: usize, node: usize, seed: &NodeState, replace: bool) -> Result<()>;
+        set_offline(slot: usize, is_offline: bool) -> Result<()>;
         mend(nodes: NodeSet, seed: &NodeState) -> Result<NodeResults>;
         verify(node: usize, after: StripeId, budget_bytes: u64) -> Result<Checked>;
         note(name: &str) -> Result<Option<Vec<u8>>>;

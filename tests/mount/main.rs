@@ -7,6 +7,7 @@ mod config;
 mod crash;
 mod damaged_blocks;
 mod damaged_nodes;
+mod disks;
 mod fixtures;
 mod histories;
 mod killed_init;

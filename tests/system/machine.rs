@@ -52,3 +52,23 @@ fn a_scrub_finds_rot_that_the_page_cache_hides() {
 fn a_second_host_is_refused_on_a_shared_filesystem() {
     run("two_hosts");
 }
+
+#[test]
+fn a_frozen_disk_stops_neither_writes_nor_status_nor_replace() {
+    run("hung_disk");
+}
+
+#[test]
+fn a_full_disk_is_written_around_and_a_dead_one_is_let_go_of() {
+    run("failed_disk");
+}
+
+#[test]
+fn subvolumes_and_partitions_are_not_disks_of_their_own() {
+    run("pools");
+}
+
+#[test]
+fn the_watchdog_is_fed_while_a_repair_waits_for_a_disk() {
+    run("watchdog");
+}

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{BrokenLink, Report, Verdict};
+use super::{BrokenLink, Report, Verdict, disks};
 use crate::repair::{NodeHealth, Progress, ScrubRecord};
 use crate::store::Label;
 use crate::volume::Process;
@@ -23,6 +23,8 @@ pub(super) fn render(report: &Report<'_>) -> String {
         "tolerates_nodes": health.tolerates_nodes,
         "tolerates_racks": health.tolerates_racks,
         "tolerates_disks": health.tolerates_disks,
+        "disks_are_known": disks::are_known(health),
+        "limited_by": disks::limiting(health).iter().map(|node| &node.name).collect::<Vec<_>>(),
         "nodes": health.nodes.iter().map(|each| node(report, each)).collect::<Vec<_>>(),
         "writer": report.roster.writer.as_ref().map(process),
         "standbys": report.roster.standbys.iter().map(process).collect::<Vec<_>>(),
@@ -48,6 +50,7 @@ fn node(report: &Report<'_>, node: &NodeHealth) -> Value {
         "path": node.path,
         "displaced_to": node.displaced_to.map(|slot| Label::node_name(report.layout, slot)),
         "missing_blocks": node.missing_blocks,
+        "disk": disks::json(node),
     })
 }
 

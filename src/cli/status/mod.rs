@@ -1,6 +1,7 @@
 //! `rackfs status`: what a census finds, what is being done about it, and what to do next.
 
 mod cluster;
+mod disks;
 mod json;
 mod text;
 mod without;
@@ -67,7 +68,7 @@ impl Report<'_> {
 }
 
 pub(super) fn run(args: Args) -> Result<Exit> {
-    let volume = Volume::open(&args.volume)?;
+    let volume = Volume::open_promptly(&args.volume)?;
     let part = args.without.as_deref().map(|name| Part::named(&volume, name)).transpose()?;
     let (start, wait) = (Instant::now(), args.wait.unwrap_or_default().0);
     let report = loop {

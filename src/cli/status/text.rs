@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use indicatif::HumanBytes;
 
-use super::Report;
+use super::{Report, disks};
 use crate::cli::words::{self, count};
 use crate::repair::{Condition, NodeHealth, Progress, Rate, ScrubRecord, State};
 use crate::store::Label;
@@ -28,6 +28,7 @@ pub(super) fn render(report: &Report<'_>, has_colour: bool) -> String {
     let details = health.nodes.iter().filter_map(|node| detail(report, node));
     for (title, facts) in [
         ("Nodes", details.collect()),
+        ("Disks", disks::text(health)),
         ("Links", report.broken_links.iter().map(|link| link.detail.clone()).collect()),
         ("Writer", writer(report)),
         ("Standby", report.roster.standbys.iter().map(ToString::to_string).collect()),
@@ -143,6 +144,7 @@ fn survives(report: &Report<'_>) -> Vec<String> {
             _ => format!("but nodes share disks, so only any {}", count(disks, "disk")),
         });
     }
+    facts.extend(disks::doubt(health));
     facts
 }
 

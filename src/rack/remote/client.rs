@@ -125,6 +125,35 @@ fn per_message(len: usize) -> usize {
     (limits::MAX_PAYLOAD_BYTES / len.max(1)).clamp(1, limits::MAX_BLOCKS)
 }
 
+impl RemoteRack {
+    fn read_ranges(
+        &self,
+        stripe: StripeId,
+        ranges: &[BlockRange],
+        is_prompt: bool,
+    ) -> Result<Vec<Result<Bytes>>> {
+        let range = |&BlockRange { node, offset, len }| proto::read_request::Range {
+            node: number(node),
+            offset,
+            len,
+        };
+        let bytes = |(outcome, range): (proto::outcomes::Outcome, &BlockRange)| {
+            wire::unless(outcome.failure)?;
+            require(outcome.data.len() == range.len as usize, "a range has the wrong length")?;
+            Ok(outcome.data)
+        };
+        let longest = ranges.iter().map(|range| range.len as usize).max().unwrap_or(0);
+        let mut all = Vec::with_capacity(ranges.len());
+        for part in ranges.chunks(per_message(longest)) {
+            let ranges = part.iter().map(range).collect();
+            let request = proto::ReadRequest { stripe: stripe.0, ranges, is_prompt };
+            let reply = self.call_at_pace(LOOKUP, async |rack| rack.read(request).await)?;
+            all.extend(counted(reply.outcomes, part.len())?.zip(part).map(bytes));
+        }
+        Ok(all)
+    }
+}
+
 impl Relayer for RemoteRack {
     fn survey(&self) -> Result<Survey> {
         // A slow survey holds up no file operation, so it does not make a rack count as slow.
@@ -183,25 +212,11 @@ impl Relayer for RemoteRack {
     }
 
     fn read(&self, stripe: StripeId, ranges: &[BlockRange]) -> Result<Vec<Result<Bytes>>> {
-        let range = |&BlockRange { node, offset, len }| proto::read_request::Range {
-            node: number(node),
-            offset,
-            len,
-        };
-        let bytes = |(outcome, range): (proto::outcomes::Outcome, &BlockRange)| {
-            wire::unless(outcome.failure)?;
-            require(outcome.data.len() == range.len as usize, "a range has the wrong length")?;
-            Ok(outcome.data)
-        };
-        let longest = ranges.iter().map(|range| range.len as usize).max().unwrap_or(0);
-        let mut all = Vec::with_capacity(ranges.len());
-        for part in ranges.chunks(per_message(longest)) {
-            let ranges = part.iter().map(range).collect();
-            let request = proto::ReadRequest { stripe: stripe.0, ranges };
-            let reply = self.call_at_pace(LOOKUP, async |rack| rack.read(request).await)?;
-            all.extend(counted(reply.outcomes, part.len())?.zip(part).map(bytes));
-        }
-        Ok(all)
+        self.read_ranges(stripe, ranges, false)
+    }
+
+    fn read_promptly(&self, stripe: StripeId, ranges: &[BlockRange]) -> Result<Vec<Result<Bytes>>> {
+        self.read_ranges(stripe, ranges, true)
     }
 
     fn fence(&self, nodes: NodeSet, epoch: Epoch) -> Result<NodeResults> {
@@ -263,6 +278,11 @@ impl Relayer for RemoteRack {
         let (slot, node, seed) = (number(slot), number(node), Some(seed.into()));
         let request = proto::AdoptRequest { slot, node, seed, replace };
         self.call(WRITE, async |rack| rack.adopt(request).await).map(drop)
+    }
+
+    fn set_offline(&self, slot: usize, is_offline: bool) -> Result<()> {
+        let request = proto::SetOfflineRequest { slot: number(slot), is_offline };
+        self.call(WRITE, async |rack| rack.set_offline(request).await).map(drop)
     }
 
     fn mend(&self, nodes: NodeSet, seed: &NodeState) -> Result<NodeResults> {

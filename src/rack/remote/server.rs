@@ -133,7 +133,9 @@ fn note_refusal(last_warning: &Mutex<Option<Instant>>, peer: SocketAddr, cause: 
 impl Drop for Server {
     fn drop(&mut self) {
         // Before the racks unlock: after that, the path may be the next owner's.
-        if let Some(path) = &self.socket_path {
+        if let Some(path) = &self.socket_path
+            && path.parent().is_some_and(crate::store::takes_writes)
+        {
             let _ = std::fs::remove_file(path);
         }
         if let Some(runtime) = self.runtime.take() {

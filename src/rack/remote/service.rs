@@ -122,7 +122,8 @@ impl proto::relayer_server::Relayer for Service {
                 Ok(BlockRange { node: wire::node(layout, node)?, offset, len })
             };
             let ranges = request.ranges.into_iter().map(range).collect::<Result<Vec<_>>>()?;
-            Ok(with_data(relayer.read(StripeId(request.stripe), &ranges)?))
+            let read = if request.is_prompt { Relayer::read_promptly } else { Relayer::read };
+            Ok(with_data(read(relayer, StripeId(request.stripe), &ranges)?))
         })
         .await
     }
@@ -188,6 +189,13 @@ impl proto::relayer_server::Relayer for Service {
             let (slot, node) =
                 (wire::node(layout, request.slot)?, wire::node(layout, request.node)?);
             relayer.adopt(slot, node, &wire::seed(request.seed)?, request.replace).map(done)
+        })
+        .await
+    }
+
+    async fn set_offline(&self, request: Request<proto::SetOfflineRequest>) -> Reply<proto::Done> {
+        self.run(request, |relayer, layout, request| {
+            relayer.set_offline(wire::node(layout, request.slot)?, request.is_offline).map(done)
         })
         .await
     }

@@ -1,6 +1,7 @@
 //! Turns values into messages, and messages back into values that are known to fit the layout.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use hyper::HeaderMap;
 use hyper::header::HeaderValue;
@@ -11,8 +12,8 @@ use super::{limits, proto};
 use crate::code::{Layout, Method, NodeSet};
 use crate::rack::{Job, Survey, Traffic};
 use crate::store::{
-    DiskSpace, Epoch, Error, Fault, LiveSet, Manifest, NodeReport, NodeState, Result, SlotReport,
-    SlotState, StripeId, VolumeId,
+    Device, DiskReport, DiskSpace, Epoch, Error, Fault, LiveSet, Manifest, NodeReport, NodeState,
+    Result, SlotReport, SlotState, StripeId, VolumeId,
 };
 
 pub(super) const PROTOCOL_HEADER: &str = "rackfs-protocol";
@@ -258,7 +259,58 @@ impl From<SlotReport> for proto::Slot {
         let space = slot.space.map(|DiskSpace { disk, total_bytes, free_bytes }| {
             proto::DiskSpace { disk, total_bytes, free_bytes }
         });
-        Self { slot: number(slot.slot), path: slot.path, space, state: Some(state) }
+        Self {
+            slot: number(slot.slot),
+            path: slot.path,
+            space,
+            state: Some(state),
+            disk: Some(slot.disk.into()),
+        }
+    }
+}
+
+impl From<DiskReport> for proto::DiskReport {
+    fn from(disk: DiskReport) -> Self {
+        let micros = |time: Option<Duration>| time.map(|time| time.as_micros() as u64);
+        let device =
+            |Device { id, name, is_physical }| proto::disk_report::Device { id, name, is_physical };
+        Self {
+            devices: disk.devices.into_iter().map(device).collect(),
+            read_micros: micros(disk.read_latency),
+            write_micros: micros(disk.write_latency),
+            sync_micros: micros(disk.sync_latency),
+            read_errors: disk.read_errors,
+            write_errors: disk.write_errors,
+            stall_micros: micros(disk.stall),
+            is_hung: disk.is_hung,
+            is_left_out: disk.is_left_out,
+            reads_slowly: disk.reads_slowly,
+            writes_slowly: disk.writes_slowly,
+            is_full: disk.is_full,
+            is_taken_offline: disk.is_taken_offline,
+        }
+    }
+}
+
+impl From<proto::DiskReport> for DiskReport {
+    fn from(disk: proto::DiskReport) -> Self {
+        let device =
+            |proto::disk_report::Device { id, name, is_physical }| Device { id, name, is_physical };
+        Self {
+            devices: disk.devices.into_iter().map(device).collect(),
+            read_latency: disk.read_micros.map(Duration::from_micros),
+            write_latency: disk.write_micros.map(Duration::from_micros),
+            sync_latency: disk.sync_micros.map(Duration::from_micros),
+            read_errors: disk.read_errors,
+            write_errors: disk.write_errors,
+            stall: disk.stall_micros.map(Duration::from_micros),
+            is_hung: disk.is_hung,
+            is_left_out: disk.is_left_out,
+            reads_slowly: disk.reads_slowly,
+            writes_slowly: disk.writes_slowly,
+            is_full: disk.is_full,
+            is_taken_offline: disk.is_taken_offline,
+        }
     }
 }
 
@@ -284,5 +336,6 @@ fn slot(layout: &Layout, slot: proto::Slot) -> Result<SlotReport> {
         total_bytes,
         free_bytes,
     });
-    Ok(SlotReport { slot: slot.slot as usize, path: slot.path, state, space })
+    let disk = slot.disk.unwrap_or_default().into();
+    Ok(SlotReport { slot: slot.slot as usize, path: slot.path, state, space, disk })
 }

@@ -50,6 +50,8 @@ impl Relayer for Relay {
         lengths(node: usize, after: StripeId, limit: usize) -> Result<Vec<(StripeId, u32)>>;
         manifest(node: usize, stripe: StripeId) -> Result<Arc<Manifest>>;
         read(stripe: StripeId, ranges: &[BlockRange]) -> Result<Vec<Result<Bytes>>>;
+        read_promptly(stripe: StripeId, ranges: &[BlockRange]) -> Result<Vec<Result<Bytes>>>;
+        set_offline(slot: usize, is_offline: bool) -> Result<()>;
         fence(nodes: NodeSet, epoch: Epoch) -> Result<NodeResults>;
         put(epoch: Option<Epoch>, blocks: &[Block]) -> Result<Vec<Result<()>>>;
         sync(epoch: Option<Epoch>, nodes: NodeSet, stripes: &[StripeId])

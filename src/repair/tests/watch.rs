@@ -41,6 +41,8 @@ impl Relayer for Faulty {
         lengths(node: usize, after: StripeId, limit: usize) -> Vec<(StripeId, u32)>;
         manifest(node: usize, stripe: StripeId) -> Arc<Manifest>;
         read(stripe: StripeId, ranges: &[BlockRange]) -> Vec<Result<Bytes>>;
+        read_promptly(stripe: StripeId, ranges: &[BlockRange]) -> Vec<Result<Bytes>>;
+        set_offline(slot: usize, is_offline: bool) -> ();
         fence(nodes: NodeSet, epoch: Epoch) -> NodeResults;
         put(epoch: Option<Epoch>, blocks: &[Block]) -> Vec<Result<()>>;
         sync(epoch: Option<Epoch>, nodes: NodeSet, stripes: &[StripeId]) -> NodeResults<Synced>;

@@ -89,6 +89,14 @@ impl Node {
             let (stripe, name) = (manifest.id, self.name());
             return Err(Error::refused(format!("that block of stripe {stripe} is not for {name}")));
         }
+        let tails = self.appender.tails.lock();
+        let is_at_limit = tails.open.len() >= self.open_files.tails
+            && !tails.open.last().is_some_and(|tail| tail.takes_more);
+        drop(tails);
+        // A sync closes the full segments. Whoever put their blocks still has to ask for them.
+        if is_at_limit {
+            self.sync()?;
+        }
         self.append(block).inspect_err(|error| self.note_write_error(error))
     }
 
@@ -132,6 +140,7 @@ impl Node {
                 tail.len = record.end();
                 tail.takes_more = tail.len < self.appender.segment_bytes;
                 tail.unsynced.push(record);
+                self.caches.note_written(&block.manifest);
                 Ok(())
             }
             Err(cause) => {

@@ -20,8 +20,10 @@ use self::catalog::Catalog;
 pub(crate) use self::catalog::Inventory;
 use self::read::Caches;
 pub(crate) use self::read::Checked;
+use super::descriptors::OpenFiles;
 use super::disk::Dir;
 use super::index::Index;
+use super::listing::Listing;
 use super::segment::{SegmentId, Stamp};
 use super::{Epoch, Error, Fault, Label, LiveSet, NodeState, Result, StripeId, label, state};
 
@@ -56,12 +58,14 @@ pub(crate) struct Node {
     /// The epoch in force, which rises just before the state file says so.
     epoch: AtomicU32,
     needs_mend: AtomicBool,
+    is_read_only: AtomicBool,
     /// It may have had a commit that it cannot read now, so that it lacks one proves nothing.
     is_forgetful: AtomicBool,
     loaded: OnceLock<Result<()>>,
     catalog: RwLock<Catalog>,
     appender: Appender,
     caches: Caches,
+    open_files: OpenFiles,
     /// Held by the one cleaner.
     cleaning: Mutex<()>,
     /// The last segment that `watch` looked at.
@@ -82,18 +86,24 @@ impl Node {
             stamp: Stamp { volume: label.volume, node: label.node },
             appender: Appender::new(&*dir),
             caches: Caches::new(),
+            open_files: OpenFiles::PLENTY,
             label,
             dir,
             epoch: AtomicU32::new(state.epoch.0),
             state: RwLock::new(Arc::new(state)),
             changing_state: Mutex::new(()),
             needs_mend,
+            is_read_only: AtomicBool::new(false),
             is_forgetful: AtomicBool::new(false),
             loaded: OnceLock::new(),
             catalog: RwLock::new(Catalog::new()),
             cleaning: Mutex::new(()),
             watched: Mutex::new(None),
         }
+    }
+
+    pub(super) fn limit_open_files(&mut self, open_files: OpenFiles) {
+        self.open_files = open_files;
     }
 
     pub(crate) fn number(&self) -> usize {
@@ -112,6 +122,7 @@ impl Node {
         self.state.read().clone()
     }
 
+    /// It does not touch the disk.
     pub(super) fn report(&self) -> NodeReport {
         let (state, catalog) = (self.state(), self.catalog.read());
         let (generation, born) = (catalog.generation(), state.born.max(catalog.lost_commit()));
@@ -123,12 +134,17 @@ impl Node {
             live_version: state.live.version(),
             generation,
             needs_mend: self.needs_mend.load(Ordering::Relaxed),
-            write_error: self.write_error(),
+            write_error: self.known_write_error(),
         }
     }
 
     pub(crate) fn inventory(&self) -> Inventory {
         self.catalog.read().inventory()
+    }
+
+    /// The length of all its segments.
+    pub(super) fn stored_bytes(&self) -> u64 {
+        self.catalog.read().segments().values().map(|segment| segment.len).sum()
     }
 
     /// The lengths of up to `limit` held stripes above `after`, in rising order.
@@ -232,11 +248,8 @@ impl Node {
         self.loaded.get()?.clone().err()
     }
 
-    /// Brings the index up to date; with `all`, one that is empty.
-    pub(super) fn save_listings(&self, index: &Index, all: bool) {
-        let changes = self.catalog.write().take_changes(all);
-        if !changes.is_empty() {
-            index.update(self.number(), changes);
-        }
+    /// What the index has yet to be told; with `all`, one that is empty.
+    pub(super) fn take_listings(&self, all: bool) -> Vec<(SegmentId, Option<Listing>)> {
+        self.catalog.write().take_changes(all)
     }
 }

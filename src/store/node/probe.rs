@@ -2,6 +2,8 @@
 //!
 //! A commit is no way to ask: one that reaches only some nodes is what the whole volume then rests on.
 
+use std::sync::atomic::Ordering;
+
 use super::Node;
 use crate::store::disk::TEMPORARY;
 use crate::store::{Result, label, state};
@@ -11,9 +13,17 @@ const PROBE_BYTES: usize = 16 << 10;
 
 impl Node {
     /// Why the node takes no writes, as far as is known without trying one.
-    pub(super) fn write_error(&self) -> Option<String> {
+    pub(in crate::store) fn write_error(&self) -> Option<String> {
+        self.is_read_only.store(self.dir.is_read_only(label::FILE), Ordering::Relaxed);
+        self.known_write_error()
+    }
+
+    /// The same as of the last time, without touching the disk.
+    pub(super) fn known_write_error(&self) -> Option<String> {
         let read_only = || format!("{} is on a read-only filesystem", self.dir.path().display());
-        self.appender.last_error().or_else(|| self.dir.is_read_only(label::FILE).then(read_only))
+        self.appender
+            .last_error()
+            .or_else(|| self.is_read_only.load(Ordering::Relaxed).then(read_only))
     }
 
     /// If the node's writes have been failing, tries one, and clears the error if it succeeds.

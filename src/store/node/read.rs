@@ -13,27 +13,36 @@ use crate::store::disk::File;
 use crate::store::segment::{Head, Record, SegmentId};
 use crate::store::{Block, Error, Fault, Manifest, Result, StripeId};
 
-/// With a dozen nodes in one process, this stays under the usual limit of 1,024 descriptors.
-const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(16).unwrap();
 /// About 1.5 KiB each.
 const CACHED_HEADS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+const CACHED_COMMITS: NonZeroUsize = NonZeroUsize::new(4).unwrap();
 
 pub(super) struct Caches {
     files: Mutex<LruCache<SegmentId, Arc<dyn File>>>,
     heads: Mutex<LruCache<(SegmentId, u32), Arc<Head>>>,
+    /// The last that were written, which every newly started process asks for.
+    commits: Mutex<LruCache<StripeId, Arc<Manifest>>>,
 }
 
 impl Caches {
     pub(super) fn new() -> Self {
         Self {
-            files: Mutex::new(LruCache::new(OPEN_FILES)),
+            files: Mutex::new(LruCache::unbounded()),
             heads: Mutex::new(LruCache::new(CACHED_HEADS)),
+            commits: Mutex::new(LruCache::new(CACHED_COMMITS)),
+        }
+    }
+
+    pub(super) fn note_written(&self, manifest: &Arc<Manifest>) {
+        if manifest.commit.is_some() {
+            self.commits.lock().put(manifest.id, manifest.clone());
         }
     }
 
     /// An open file would keep a deleted segment's space.
     pub(super) fn close_file(&self, id: SegmentId) {
-        self.files.lock().pop(&id);
+        let file = self.files.lock().pop(&id);
+        drop(file);
     }
 }
 
@@ -54,8 +63,28 @@ impl Node {
         self.with_block(stripe, |head, file| head.read(file, range.clone()))
     }
 
+    /// The same, if that takes no call that may wait for the disk. Whatever is wrong is left for
+    /// [`Node::read`] to find.
+    pub(in crate::store) fn read_from_memory(
+        &self,
+        stripe: StripeId,
+        range: Range<usize>,
+    ) -> Option<Bytes> {
+        let (id, record) = self.catalog.read().get(stripe)?;
+        let head = self.caches.heads.lock().get(&(id, record.offset))?.clone();
+        let file = self.caches.files.lock().get(&id)?.clone();
+        head.read_from_memory(&*file, range)
+    }
+
     pub(crate) fn manifest(&self, stripe: StripeId) -> Result<Arc<Manifest>> {
         self.with_block(stripe, |head, _| Ok(head.manifest.clone()))
+    }
+
+    pub(in crate::store) fn manifest_from_memory(&self, stripe: StripeId) -> Option<Arc<Manifest>> {
+        let (id, record) = self.catalog.read().get(stripe)?;
+        let written = self.caches.commits.lock().peek(&stripe).filter(|_| !record.damaged).cloned();
+        written
+            .or_else(|| Some(self.caches.heads.lock().get(&(id, record.offset))?.manifest.clone()))
     }
 
     fn with_block<T>(
@@ -92,9 +121,11 @@ impl Node {
         let file = self.dir.open(&name).map_err(|cause| self.dir.failed("open", &name, &cause))?;
         // Under the catalog's lock, so that a segment removed meanwhile does not stay open.
         let catalog = self.catalog.read();
-        if catalog.segments().contains_key(&id) {
-            self.caches.files.lock().put(id, file.clone());
-        }
+        let mut files = self.caches.files.lock();
+        let earlier = catalog.segments().contains_key(&id).then(|| files.put(id, file.clone()));
+        let oldest = (files.len() > self.open_files.read).then(|| files.pop_lru());
+        // Closing a file may wait for its disk, so no lock is held.
+        drop((files, catalog, earlier, oldest));
         Ok(file)
     }
 

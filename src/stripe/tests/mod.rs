@@ -2,6 +2,7 @@
 
 mod data;
 mod recovery;
+mod sick_disks;
 
 use std::sync::Arc;
 

@@ -24,6 +24,31 @@ node_is() {
         'any(.nodes[]; .name == $name and .state == $state)' <<<"$status"
 }
 
+# attach IMAGE [OPTION...]: prints a loop device of the image. It is detached when the test ends.
+attach() {
+    local loop
+    # Tests beside this one may take the same free device.
+    for _ in {1..20}; do
+        loop=$(losetup --find)
+        loop=${loop%% *}
+        [[ -e $loop ]] || mknod "$loop" b 7 "${loop#/dev/loop}"
+        losetup "${@:2}" "$loop" "$1" || continue
+        # A device that is open is detached at its last close.
+        { sleep infinity >/dev/null 2>&1 <&3 & } 3<"$loop"
+        losetup --detach "$loop"
+        echo "$loop"
+        return
+    done
+    false
+}
+
+# ext4_on DIRECTORY SIZE
+ext4_on() {
+    truncate -s "$2" "$1.img"
+    mkfs.ext4 -q -m 0 "$1.img"
+    mount --mkdir "$(attach "$1.img")" "$1"
+}
+
 # Makes /srv/vol, with rack-0/node-0 on whatever is mounted on /srv/disk.
 init_on_disk() {
     rackfs init vol --paths /srv/disk/node /srv/nodes/{1..11}

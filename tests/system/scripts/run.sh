@@ -25,7 +25,9 @@ for dir in dev run srv mnt tmp var usr/local; do
     mount -t tmpfs -o mode=755 none "$dir"
 done
 cp -a /dev/{null,zero,full,random,urandom,fuse} dev/
-[[ $name != read_errors && $name != cached_rot ]] || cp -a /dev/loop-control dev/
+case $name in
+read_errors | cached_rot | hung_disk | failed_disk | pools | watchdog) cp -a /dev/loop-control dev/ ;;
+esac
 ln -s /proc/self/fd dev/fd
 mount -t proc proc proc
 mount --bind -o ro proc/sys proc/sys

@@ -1,0 +1,288 @@
+//! One slot while its rack is open: the guard of its disk, and what was last seen there.
+//!
+//! Whatever touches the disk runs as the guard's work and writes down what it finds, so a survey
+//! that stops waiting still has something to report, and a late finding is not lost.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::descriptors::OpenFiles;
+use super::guard::{Call, Guard, Work};
+use super::mounts::Mounts;
+use super::slot::{self, Found};
+use super::{
+    Device, Disk, DiskReport, DiskSpace, Error, Guards, Label, Node, Pool, SlotReport, SlotState,
+};
+
+/// A disk that returns errors is looked at this seldom, so that it is free to be unmounted.
+const RETRY_DEAD_AFTER: Duration = Duration::from_secs(3);
+/// More than one part in this many of a disk is more than its filesystem's own overhead.
+const FOREIGN_PART: u64 = 6;
+/// After this many, surveys report what the look before found.
+const SLOW_LOOKS: u32 = 2;
+const HUNG: &str = "its disk does not answer";
+const LEFT: &str = "its directory has changed";
+const TAKEN_OFFLINE: &str = "it was taken offline";
+
+pub(super) struct Bay {
+    pub(super) path: PathBuf,
+    pub(super) position: usize,
+    /// The label of the node that belongs here.
+    pub(super) expected: Label,
+    pub(super) guard: Arc<Guard>,
+    /// Metered by the guard.
+    pub(super) disk: Arc<dyn Disk>,
+    guards: Arc<Guards>,
+    seen: Mutex<Seen>,
+}
+
+#[derive(Default)]
+struct Seen {
+    node: Option<Arc<Node>>,
+    /// A node that was found, and is not used before the survey has ruled out a duplicate.
+    newcomer: Option<Arc<Node>>,
+    /// Why there is no node. `None` before the first look has ended.
+    absence: Option<SlotState>,
+    space: Option<DiskSpace>,
+    devices: Vec<Device>,
+    is_full: bool,
+    is_taken_offline: bool,
+    /// A look has been started and has not ended.
+    is_looking: bool,
+    /// How many in a row have been slow.
+    slow_looks: u32,
+    /// The node has just failed, so this survey does not open it again.
+    has_failed: bool,
+    died_at: Option<Instant>,
+}
+
+impl Bay {
+    pub(super) fn new(
+        path: PathBuf,
+        expected: Label,
+        disk: Arc<dyn Disk>,
+        guards: &Arc<Guards>,
+    ) -> Arc<Self> {
+        let guard = guards.add(Label::node_name(&expected.layout, expected.node));
+        Arc::new(Self {
+            path,
+            position: expected.node % expected.layout.nodes_per_rack(),
+            expected,
+            disk: guard.meter(disk),
+            guard,
+            guards: guards.clone(),
+            seen: Mutex::default(),
+        })
+    }
+
+    fn has_clock(&self) -> bool {
+        self.guards.pool == Pool::Threads
+    }
+
+    pub(super) fn node(&self) -> Option<Arc<Node>> {
+        self.seen.lock().node.clone()
+    }
+
+    pub(super) fn take_newcomer(&self) -> Option<Arc<Node>> {
+        self.seen.lock().newcomer.take()
+    }
+
+    pub(super) fn admit(&self, node: Arc<Node>) {
+        let mut seen = self.seen.lock();
+        seen.node = Some(node).filter(|_| !seen.is_taken_offline);
+    }
+
+    pub(super) fn refuse(&self, error: Error) {
+        let mut seen = self.seen.lock();
+        (seen.absence, seen.space) = (Some(SlotState::Refused(error)), None);
+    }
+
+    pub(super) fn is_taken_offline(&self) -> bool {
+        self.seen.lock().is_taken_offline
+    }
+
+    pub(super) fn set_taken_offline(&self, is_offline: bool) {
+        let mut seen = self.seen.lock();
+        (seen.is_taken_offline, seen.died_at) = (is_offline, None);
+    }
+
+    /// Takes the node out of use, and closes its segments. Its lock stays until its work has ended.
+    pub(super) fn close(&self) -> (Option<Arc<Node>>, Call<()>) {
+        let (node, newcomer) = {
+            let mut seen = self.seen.lock();
+            (seen.node.take(), seen.newcomer.take())
+        };
+        let Some(closing) = node.clone().or(newcomer) else { return (None, Call::done(Ok(()))) };
+        let close = move || {
+            closing.close();
+            Ok(())
+        };
+        (node, self.guard.start_anyway(Work::Other, close))
+    }
+
+    /// Drops a node where that may wait: closing a file is a system call too.
+    pub(super) fn discard(&self, node: Arc<Node>) -> Call<()> {
+        let guard = self.guard.clone();
+        self.guard.start_anyway(Work::Other, move || {
+            guard.time(|| drop(node));
+            Ok(())
+        })
+    }
+
+    /// Starts to check the node that is here, if there is one, and to let it go if it has left.
+    pub(super) fn start_watch(self: &Arc<Self>, patience: Duration) -> Option<Call<()>> {
+        self.seen.lock().node.as_ref()?;
+        self.start_look(patience, Self::watch)
+    }
+
+    /// Starts to find out what is here, if no node is.
+    pub(super) fn start_search(
+        self: &Arc<Self>,
+        mounts: &Arc<Mounts>,
+        patience: Duration,
+    ) -> Option<Call<()>> {
+        let mut seen = self.seen.lock();
+        let is_resting = seen.died_at.is_some_and(|at| at.elapsed() < RETRY_DEAD_AFTER);
+        let is_held = seen.node.is_some() || seen.newcomer.is_some();
+        if std::mem::take(&mut seen.has_failed) || is_resting || is_held || seen.is_taken_offline {
+            return None;
+        }
+        drop(seen);
+        let mounts = mounts.clone();
+        self.start_look(patience, move |bay| bay.search(&mounts))
+    }
+
+    /// `None` if the look is not worth waiting for.
+    fn start_look(
+        self: &Arc<Self>,
+        patience: Duration,
+        look: impl FnOnce(&Self) + Send + 'static,
+    ) -> Option<Call<()>> {
+        if self.guard.is_left_out() || std::mem::replace(&mut self.seen.lock().is_looking, true) {
+            return None;
+        }
+        let (bay, looks_slowly) = (self.clone(), self.seen.lock().slow_looks >= SLOW_LOOKS);
+        let call = self.guard.start_anyway(Work::Other, move || {
+            let began = bay.has_clock().then(Instant::now);
+            look(&bay);
+            // On a handle of its own, which keeps no node locked.
+            if bay.has_clock()
+                && let Ok(dir) = bay.disk.open_dir(&bay.path)
+            {
+                dir.await_thaw();
+            }
+            let seen = bay.seen.lock();
+            let node = seen.node.clone().or_else(|| seen.newcomer.clone());
+            drop(seen);
+            // For the report, which must not ask the disk.
+            node.map(|node| node.write_error());
+            let mut seen = bay.seen.lock();
+            seen.is_looking = false;
+            seen.slow_looks = match began.map_or(Duration::ZERO, |began| began.elapsed()) {
+                took if took > patience => SLOW_LOOKS,
+                took if took > patience / 3 => SLOW_LOOKS.min(seen.slow_looks + 1),
+                _ => 0,
+            };
+            Ok(())
+        });
+        (!looks_slowly).then_some(call)
+    }
+
+    /// Whether any look has shown what is here.
+    pub(super) fn is_known(&self) -> bool {
+        let seen = self.seen.lock();
+        seen.absence.is_some() || seen.node.is_some() || seen.newcomer.is_some()
+    }
+
+    fn watch(&self) {
+        let Some(node) = self.node() else { return };
+        if self.guard.take_comeback() {
+            // What it took while nobody waited counts now. A failure shows in its report.
+            let _ = node.sync();
+        }
+        let mut failure = node.load_error();
+        let stays = failure.is_none() && node.watch();
+        if stays && node.report().needs_mend {
+            failure = slot::check_alive(node.dir()).err();
+        }
+        if stays && failure.is_none() {
+            return self.measure(&node);
+        }
+        let mut seen = self.seen.lock();
+        seen.has_failed = failure.is_some();
+        let absence = failure.map_or(SlotState::Offline(LEFT.into()), SlotState::of_failure);
+        (seen.node, seen.absence, seen.space) = (None, Some(absence), None);
+    }
+
+    fn measure(&self, node: &Node) {
+        let (space, devices) = (node.dir().space().ok(), node.dir().devices());
+        self.note_disk(space, devices);
+        // It stays full until there is real room, or the first freed segment would make this disk
+        // the one that limits the volume.
+        let was_full = self.seen.lock().is_full;
+        let is_full = space.filter(DiskSpace::is_low).is_some_and(|space| {
+            let used_bytes = space.total_bytes - space.free_bytes;
+            (was_full || space.is_exhausted() || node.report().write_error.is_some())
+                && used_bytes.saturating_sub(node.stored_bytes()) > space.total_bytes / FOREIGN_PART
+        });
+        self.seen.lock().is_full = is_full;
+    }
+
+    fn note_disk(&self, space: Option<DiskSpace>, devices: Vec<Device>) {
+        space.inspect(|space| self.guard.set_filesystem(space.disk));
+        let mut seen = self.seen.lock();
+        (seen.space, seen.devices) = (space, devices);
+    }
+
+    fn search(&self, mounts: &Mounts) {
+        let errors = || self.guard.report().read_errors;
+        let errors_before = errors();
+        let absence = match slot::identify(&*self.disk, &self.path, &self.expected) {
+            Ok(Found::Node(mut node)) => {
+                if self.has_clock() {
+                    node.limit_open_files(OpenFiles::for_each_of(self.guards.count()));
+                }
+                self.measure(&node);
+                let mut seen = self.seen.lock();
+                seen.newcomer = (!seen.is_taken_offline).then(|| Arc::from(node));
+                return;
+            }
+            Ok(Found::Nothing { exists }) => {
+                let mounted = mounts.check_mounted(&*self.disk, self.position, &self.path, exists);
+                mounted.map_or_else(|why| SlotState::Offline(why.message), |()| SlotState::Vacant)
+            }
+            Err(error) => SlotState::of_failure(error),
+        };
+        match (absence == SlotState::Vacant).then(|| self.disk.locate(&self.path)) {
+            Some(Ok(at)) => self.note_disk(Some(at.space), at.devices),
+            _ => self.seen.lock().space = None,
+        }
+        let is_dead = matches!(absence, SlotState::Offline(_)) && errors() > errors_before;
+        let mut seen = self.seen.lock();
+        (seen.absence, seen.died_at) = (Some(absence), is_dead.then(Instant::now));
+    }
+
+    /// What is known now. It does not touch the disk.
+    pub(super) fn report(&self) -> SlotReport {
+        let is_left_out = self.guard.is_left_out();
+        let (disk, seen) = (self.guard.report(), self.seen.lock());
+        let (state, space) = match (&seen.node, &seen.absence) {
+            _ if seen.is_taken_offline => (SlotState::Offline(TAKEN_OFFLINE.into()), None),
+            _ if is_left_out && disk.is_hung => (SlotState::Offline(HUNG.into()), None),
+            (Some(node), _) => (SlotState::Holds(node.report()), seen.space),
+            (None, Some(absence)) => (absence.clone(), seen.space),
+            (None, None) => (SlotState::Offline(HUNG.into()), None),
+        };
+        let (devices, is_taken_offline) = (seen.devices.clone(), seen.is_taken_offline);
+        SlotReport {
+            slot: self.expected.node,
+            path: self.path.display().to_string(),
+            state,
+            space,
+            disk: DiskReport { devices, is_full: seen.is_full, is_taken_offline, ..disk },
+        }
+    }
+}
