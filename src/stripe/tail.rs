@@ -97,8 +97,11 @@ impl Evidence {
         if commit <= self.live.horizon {
             return None;
         }
-        if older.len() >= rollback_quorum(layout) {
-            return Some(Objection { witnesses: older, unknown: None });
+        if let Some(spare) = older.len().checked_sub(rollback_quorum(layout)) {
+            // These testify only in numbers, so just their surplus is as good as witnesses.
+            let surplus: NodeSet = older.iter().take(spare + 1).collect();
+            let witnesses = if witnesses.len() >= surplus.len() { witnesses } else { surplus };
+            return Some(Objection { witnesses, unknown: None });
         }
         let possible = layout.all_nodes() - witnesses - (older - link.writers);
         let is_proved =
