@@ -4,6 +4,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use super::{Result, StripeId, Stripes, require_readable};
+use crate::code::NodeSet;
 use crate::rack::View;
 use crate::store::{Fault, LiveSet, StripeSet};
 
@@ -118,10 +119,7 @@ impl Stripes {
             return Ok(None);
         }
         // A writer that only reads would never be refused, and would serve old files for ever.
-        let epoch = self.writer.read().epoch;
-        if view.reports().any(|report| report.epoch > epoch) {
-            return Err(self.depose());
-        }
+        self.check_fenced(NodeSet::EMPTY)?;
         self.probe(&view)?;
         Ok(Some(view))
     }
@@ -152,7 +150,7 @@ impl Stripes {
         let is_fenced = |(_, outcome): &(usize, crate::store::Result<()>)| {
             outcome.as_ref().is_err_and(|error| error.fault == Fault::Fenced)
         };
-        if outcomes.iter().any(is_fenced) { Err(self.depose()) } else { Ok(()) }
+        self.check_fenced(outcomes.into_iter().filter(is_fenced).map(|(node, _)| node).collect())
     }
 
     /// The live set, if some node lacks it. It is made anew when stripes have died, and now and

@@ -90,6 +90,19 @@ impl Stripes {
         !self.is_degraded() && view.failing().is_empty()
     }
 
+    /// Fails for good if another writer may have taken over, given that the `fenced` nodes obey a
+    /// higher epoch. While a quorum is left it cannot have: those came from a copy, or from a
+    /// takeover that failed, and are written around.
+    pub(super) fn check_fenced(&self, fenced: NodeSet) -> Result<()> {
+        let (view, epoch) = (self.racks.view(), self.writer.read().epoch);
+        let ahead = view.reports().filter(|report| report.epoch > epoch).map(|report| report.node);
+        let fenced = fenced | ahead.collect();
+        if fenced.is_empty() || (view.online - fenced).len() >= write_quorum(self.racks.layout()) {
+            return Ok(());
+        }
+        Err(self.depose())
+    }
+
     /// Records the nodes that a fence, a probe or a commit found to be failing.
     pub(super) fn note_failing(&self, nodes: NodeSet, disk_is_full: bool) {
         let mut failures = self.failures.write();

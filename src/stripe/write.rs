@@ -184,20 +184,23 @@ impl Stripes {
     ) -> Result<Round> {
         let holders = vec![NodeSet::EMPTY; stripes];
         let mut round = Round { holders, failed: NodeSet::EMPTY, disk_is_full: false };
+        let mut fenced = NodeSet::EMPTY;
         for (node, outcome) in outcomes {
             match outcome {
                 Ok(held) => {
                     let holders = round.holders.iter_mut().zip(held);
                     holders.filter(|(_, held)| *held).for_each(|(holders, _)| holders.insert(node));
                 }
-                Err(error) if error.fault == Fault::Fenced => return Err(self.depose()),
                 Err(error) => {
+                    if error.fault == Fault::Fenced {
+                        fenced.insert(node);
+                    }
                     round.failed.insert(node);
                     round.disk_is_full |= error.fault == Fault::NoSpace;
                 }
             }
         }
-        Ok(round)
+        self.check_fenced(fenced).map(|()| round)
     }
 
     /// Lets go of the oldest pending stripes, which are durable now.

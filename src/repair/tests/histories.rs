@@ -150,3 +150,17 @@ fn a_commit_with_one_rotten_block_and_four_nodes_away_is_neither_dropped_nor_bui
         assert_eq!(stripe::find_head(&sim.racks()).unwrap().commit, commit);
     }
 }
+
+#[test]
+fn a_node_of_a_copy_that_was_only_mounted_does_not_end_a_mount() {
+    let sim = filled();
+    let copy = sim.fork();
+    (0..3).for_each(|_| drop(copy.open()));
+    let stripes = sim.open();
+    stripes.start(sim.stored_stripes());
+    sim.copy_node_from(&copy, 4);
+    stripes.maintain().unwrap();
+    stripes.log(b"written around it");
+    stripes.commit().unwrap();
+    assert!(stripes.is_degraded() && stripes.writable().is_ok());
+}
