@@ -23,11 +23,19 @@ pub(super) struct Accidents {
     ever: Vec<Model>,
     backups: Vec<Sim>,
     fork: Option<Sim>,
+    /// No commit was cut short when the fork was made.
+    fork_is_plain: bool,
 }
 
 impl Accidents {
     pub(super) fn new(rng: Rng) -> Self {
-        Self { rng, ever: vec![Model::default()], backups: Vec::new(), fork: None }
+        Self {
+            rng,
+            ever: vec![Model::default()],
+            backups: Vec::new(),
+            fork: None,
+            fork_is_plain: false,
+        }
     }
 
     pub(super) fn remember(&mut self, state: &Model) {
@@ -38,8 +46,10 @@ impl Accidents {
         self.backups.last()
     }
 
+    /// Not one that may have completed a commit which the volume has dropped. Its nodes swear that
+    /// the commit was durable, and with others lost a mount is right to refuse.
     pub(super) fn fork(&self) -> Option<&Sim> {
-        self.fork.as_ref()
+        self.fork.as_ref().filter(|_| self.fork_is_plain)
     }
 
     /// Now and then copies an unmounted volume, or copies it and goes on to use the copy.
@@ -52,6 +62,9 @@ impl Accidents {
             0 | 1 => self.backups.push(sim.fork()),
             2 if self.fork.is_none() => {
                 let mut fork = sim.fork();
+                let inventories = fork.racks().inventories(fork.layout.all_nodes());
+                let tips: BTreeSet<_> = inventories.values().map(|has| has.last_commit).collect();
+                self.fork_is_plain = tips.len() == 1;
                 let mount = Mount::open(&fork).map_err(|error| format!("a copy: {error}"))?;
                 if mount.fs.writable().is_ok() {
                     self.change(&mount, recognise(&mount.fs)?)?;

@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::{Mount, Verdict};
 use crate::code::Layout;
-use crate::fs::testing::Operation;
+use crate::fs::testing::{self, Operation};
 use crate::fs::{self, Filesystem, NewInode, Pace, Rename};
 use crate::meta::Ino;
 use crate::stripe;
@@ -114,7 +114,15 @@ fn churn(fs: &Filesystem, files: &Files, rounds: usize) -> Verdict {
 
 /// With the simulation's small stripes, on a volume that has lived.
 pub(super) fn empty_and_refill(sim: &mut Sim, rng: &mut Rng) -> Verdict {
-    let mut mount = Mount::open(sim).map_err(|error| error.to_string())?;
+    // A step of compaction ends a stripe short, and such small ones have much overhead each.
+    let options = fs::Options {
+        compaction_step_bytes: 256 << 10,
+        tiny_stripe_bytes: 8 << 10,
+        ..testing::options()
+    };
+    let open =
+        |sim: &Sim| Mount::with(sim, sim.options, options.clone()).map_err(|e| e.to_string());
+    let mut mount = open(sim)?;
     crowd(sim, &mount, 1 << 20);
     let mut files = Files::new(rng.usize(4_000..30_000));
     files.fill(&mount.fs)?;
@@ -122,7 +130,7 @@ pub(super) fn empty_and_refill(sim: &mut Sim, rng: &mut Rng) -> Verdict {
     if rng.bool() {
         drop(mount);
         sim.power_cut();
-        mount = Mount::open(sim).map_err(|error| error.to_string())?;
+        mount = open(sim)?;
     }
     for count in [files.kept.len() / 3, files.kept.len()] {
         files.replace(&mount.fs, rng, count.min(files.kept.len()))?;
