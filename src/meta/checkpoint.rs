@@ -119,7 +119,8 @@ impl Cursor {
 #[derive(Debug, Default)]
 pub(super) struct Checkpoints {
     pub last: Checkpoint,
-    /// Empty, if the log begins at the last one or at position 0.
+    /// Empty, if the log begins at the last one or at position 0. After a mount that could not read
+    /// the newest checkpoint, this is that one.
     pub previous: Checkpoint,
 }
 

@@ -26,7 +26,7 @@ pub(super) fn load(
     found.retain(|checkpoint| checkpoint.replay_from >= first_position);
     let next_ino = found.last().map_or(0, |checkpoint| checkpoint.next_ino);
 
-    let mut failure = None;
+    let (mut failure, mut passed_over) = (None, None);
     let last = loop {
         let Some(checkpoint) = found.pop() else {
             let no_start = Error::Malformed("the log lacks records that its checkpoint needs");
@@ -37,6 +37,7 @@ pub(super) fn load(
             Err(error @ Error::Stripe(stripe::Error::Lost { .. })) => {
                 tracing::warn!("passing over a checkpoint that cannot be read: {error}");
                 failure.get_or_insert(error);
+                passed_over.get_or_insert(checkpoint);
                 tables.clear();
             }
             Err(error) => return Err(error),
@@ -48,7 +49,9 @@ pub(super) fn load(
     tables.next_ino = tables.next_ino.max(next_ino);
     // A version that keeps one checkpoint only may have freed the one before.
     let previous = found.pop().filter(|it| it.spans().all(|span| is_stored(span.stripe)));
-    let checkpoints = Checkpoints { last, previous: previous.unwrap_or_default() };
+    // One that was passed over may only be out of reach. It is kept until a new one replaces it.
+    let previous = passed_over.or(previous).unwrap_or_default();
+    let checkpoints = Checkpoints { last, previous };
     checkpoints.spans().for_each(|span| tables.usage.add(span));
 
     let orphans = tables.inodes.iter().filter(|(_, inode)| inode.attributes.links == 0);

@@ -16,31 +16,33 @@ const NEWEST_STRIPES: usize = 64;
 /// A point in a history.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Position {
-    /// The newest commit that is known to have been durable on a write quorum.
+    /// The newest commit that no recovery can drop.
     pub(crate) commit: StripeId,
     pub(crate) history: History,
-}
-
-impl Position {
-    fn conflicts_with(&self, other: &Self) -> bool {
-        self.history.excludes(other.commit) || other.history.excludes(self.commit)
-    }
 }
 
 /// What one node knows.
 pub(super) struct Testimony {
     pub(super) position: Position,
+    /// The newest commit that it knows to have been durable on a write quorum.
+    pub(super) durable: StripeId,
     pub(super) horizon: StripeId,
     pub(super) born: StripeId,
     pub(super) inventory: Inventory,
 }
 
 impl Testimony {
+    /// The horizon counts by itself, for a writer may have added its commits to a stranger.
+    fn conflicts_with(&self, other: &Position) -> bool {
+        [self.position.commit, self.horizon].iter().any(|&commit| other.history.excludes(commit))
+            || self.position.history.excludes(other.commit)
+    }
+
     /// Whether the node was there before the commit, and shows no sign of it.
     fn has_missed(&self, commit: StripeId) -> bool {
         let has_block =
             self.inventory.held.contains(commit.0) || self.inventory.last_commit == commit;
-        self.horizon < commit && self.born < commit && self.position.commit != commit && !has_block
+        self.horizon < commit && self.born < commit && self.durable != commit && !has_block
     }
 
     fn newest_shared_stripe(&self, other: &Self) -> Option<StripeId> {
@@ -92,14 +94,14 @@ pub(super) fn find(
     let mut forks = BTreeMap::new();
     if let Some(anchor) = anchor {
         forks.extend(rolled_back(anchor.commit).iter().map(|node| (node, Fork::Older)));
-        let diverged = all.iter().filter(|node| anchor.conflicts_with(&nodes[node].position));
+        let diverged = all.iter().filter(|node| nodes[node].conflicts_with(anchor));
         forks.extend(diverged.map(|node| (node, Fork::Diverged)));
     }
     let candidates = all - forks.keys().copied().collect();
     let agreeing = largest_agreement(nodes, candidates, manifest);
     forks.extend((candidates - agreeing).iter().map(|node| (node, Fork::Diverged)));
     for node in agreeing.iter() {
-        let commit = nodes[&node].position.commit;
+        let commit = nodes[&node].durable;
         let is_vouched_for = anchor.is_some_and(|anchor| commit <= anchor.commit);
         if !is_vouched_for && !rolled_back(commit).is_empty() {
             forks.insert(node, Fork::Newer);
@@ -124,7 +126,8 @@ fn largest_agreement(
                 let both = manifest(one, stripe).zip(manifest(other, stripe));
                 both.is_some_and(|(ours, theirs)| ours != theirs)
             };
-            if nodes[&one].position.conflicts_with(&nodes[&other].position)
+            if nodes[&one].conflicts_with(&nodes[&other].position)
+                || nodes[&other].conflicts_with(&nodes[&one].position)
                 || nodes[&one].newest_shared_stripe(&nodes[&other]).is_some_and(&mut differ)
             {
                 conflicts.entry(one).or_default().insert(other);

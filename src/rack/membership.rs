@@ -125,8 +125,8 @@ impl Membership {
         };
         let (mut testimonies, mut forks) = (BTreeMap::new(), BTreeMap::new());
         // Under a running writer, a node that is asked late seems to be ahead of the others. So
-        // before any is refused, the others are asked again.
-        for _ in 0..2 {
+        // it is refused only if it is still ahead when they have been asked again.
+        for is_first in [true, false] {
             let asked = nodes.iter().filter(|(node, _)| !forks.contains_key(*node));
             let born = |node: usize| view.homes[node].as_ref().map(|home| home.report.born);
             let asked = asked.map(|(&node, relayer)| (node, relayer.clone(), born(node)));
@@ -140,8 +140,11 @@ impl Membership {
                 }
             }
             testimonies.retain(|node, _| !silent.contains_key(node));
-            forks = forks::find(layout, &testimonies, anchor.as_ref(), &mut manifest);
-            forks.retain(|_, fork| !(self.includes_newer && *fork == Fork::Newer));
+            let found = forks::find(layout, &testimonies, anchor.as_ref(), &mut manifest);
+            let suspects = std::mem::replace(&mut forks, found);
+            let is_newer =
+                |node| !self.includes_newer && (is_first || suspects.contains_key(&node));
+            forks.retain(|&node, fork| *fork != Fork::Newer || is_newer(node));
             if forks.is_empty() {
                 break;
             }
@@ -154,9 +157,15 @@ impl Membership {
 fn testify(relayer: &dyn Relayer, node: usize, born: StripeId) -> Result<Testimony> {
     let inventory = relayer.inventory(node)?;
     let live = relayer.live_set(node)?;
-    let last = Some(inventory.last_commit).filter(|&commit| commit > live.horizon);
-    let link = last.and_then(|commit| relayer.manifest(node, commit).ok()?.commit);
-    let commit = link.map_or(live.horizon, |link| link.previous.max(live.horizon));
+    let before = |commit: StripeId| {
+        let manifest = (commit > live.horizon).then(|| relayer.manifest(node, commit).ok());
+        let link = manifest.flatten().and_then(|manifest| manifest.commit);
+        link.map_or(live.horizon, |link| link.previous.max(live.horizon))
+    };
+    // A commit is sent when the one before is on a quorum. Any k nodes then know of that one, which
+    // keeps the one before it from being dropped.
+    let durable = before(inventory.last_commit);
+    let (commit, horizon) = (before(durable), live.horizon);
     let position = Position { commit, history: live.history };
-    Ok(Testimony { position, horizon: live.horizon, born, inventory })
+    Ok(Testimony { position, durable, horizon, born, inventory })
 }

@@ -142,8 +142,10 @@ impl Census {
         readable.map(|holders| (holders - nodes).len().checked_sub(data)).min()?
     }
 
-    pub(super) fn has_lost_stripes(&self) -> bool {
-        self.groups.keys().any(|holders| holders.len() < self.data)
+    /// Dead blocks may be all that a salvage has to go by, and debris all that keeps a commit from
+    /// being dropped.
+    pub(super) fn may_clean(&self) -> bool {
+        self.doubt().is_none() && self.groups.keys().all(|holders| holders.len() >= self.data)
     }
 
     /// Why the last commit can be neither read nor dropped, and what to do.

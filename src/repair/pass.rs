@@ -103,7 +103,7 @@ impl Repairer {
         // A disk that is full of dead blocks has no room for those that it lacks.
         let unwritable: NodeSet = self.setbacks.unwritable.keys().copied().collect();
         let full = unwritable - self.setbacks.cleaned;
-        if !has_writer && !full.is_empty() {
+        if !has_writer && !full.is_empty() && census.may_clean() {
             if !self.racks.reclaim(full, 0) {
                 self.setbacks.cleaned |= full;
                 self.setbacks.unwritable.retain(|&node, _| !full.contains(node));
@@ -141,8 +141,7 @@ impl Repairer {
                 return Round::Worked(Slice::Finished);
             }
         }
-        // Dead blocks may be all that a salvage has to go by.
-        if census.has_lost_stripes() {
+        if !census.may_clean() {
             return Round::Idle;
         }
         let end = self.end_of_slice();

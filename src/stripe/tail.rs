@@ -89,8 +89,11 @@ impl Evidence {
         let witnesses: NodeSet = (older & link.writers).iter().filter(has_epoch).collect();
         // A block that is torn cannot be told from one that has rotted.
         let has_no_trace = |node: &usize| {
+            // Nor has a node that `replace` made while the commit was in doubt ever been asked.
+            let born = report(*node).map_or(commit, |report| report.born);
             let inventory = &self.inventories[node];
-            !inventory.has_debris
+            (born < link.previous || born == StripeId::NONE)
+                && !inventory.has_debris
                 && inventory.last_commit != commit
                 && !inventory.commits.contains(commit.0)
         };
@@ -171,15 +174,28 @@ impl Evidence {
 
     /// The history up to `head`: the live set's, and the writers that published none.
     pub(super) fn history(&self, racks: &Racks, head: StripeId) -> History {
+        let LiveSet { horizon, mut history, .. } = self.live_set_with_history(racks);
         let (mut links, mut commit) = (Vec::new(), head);
-        while commit.epoch() > self.live.horizon.epoch()
+        while commit.epoch() > horizon.epoch()
             && let Ok((_, link)) = commit_manifest(racks, commit)
         {
             links.push((link.previous, std::mem::replace(&mut commit, link.previous)));
         }
-        let mut history = self.live.history.clone();
         links.into_iter().rev().for_each(|(previous, commit)| history.extend(previous, commit));
         history
+    }
+
+    /// The newest live set that has a history. A relay of format 1 stores them without.
+    fn live_set_with_history(&self, racks: &Racks) -> LiveSet {
+        let has_history = |live: &LiveSet| live.history != History::default();
+        if has_history(&self.live) {
+            return self.live.clone();
+        }
+        let mut reports: Vec<_> = self.view.reports().collect();
+        reports.sort_by_key(|report| std::cmp::Reverse(report.live_version));
+        let ask = |node| racks.call(node, |relayer| relayer.live_set(node)).ok();
+        let mut sets = reports.into_iter().filter_map(|report| ask(report.node));
+        sets.find(has_history).unwrap_or_else(|| self.live.clone())
     }
 }
 

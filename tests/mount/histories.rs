@@ -129,7 +129,11 @@ fn a_commit_in_doubt_waits_for_its_nodes_or_for_replace() {
             rig.rename("rack", "vol/rack-0");
             rig.rename("node", "vol/rack-1/node-0");
         } else {
-            (0..2).for_each(|node| _ = rig.run(&format!("replace vol rack-0/node-{node}"), 0));
+            // Until the last is given up, those that are left could complete the commit.
+            for node in ["rack-0/node-0", "rack-0/node-1", "rack-0/node-2", "rack-1/node-0"] {
+                assert!(rig.run("status vol", 3).contains("in doubt"), "{node}");
+                rig.run(&format!("replace vol {node}"), 0);
+            }
         }
         rig.run("mount vol mnt", 0);
         assert_eq!(fs::read(rig.path("mnt/precious")).is_ok_and(|it| !it.is_empty()), nodes_return);

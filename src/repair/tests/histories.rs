@@ -164,3 +164,44 @@ fn a_node_of_a_copy_that_was_only_mounted_does_not_end_a_mount() {
     stripes.commit().unwrap();
     assert!(stripes.is_degraded() && stripes.writable().is_ok());
 }
+
+#[test]
+fn repair_leaves_the_debris_that_keeps_a_commit_in_doubt() {
+    let mut sim = filled();
+    let stripes = sim.open();
+    stripes.log(&[7; 16_000]);
+    let commit = stripes.commit().unwrap();
+    sim.restart();
+    for node in [10, 11] {
+        sim.disk.edit_files(&sim.node_path(node), |name, bytes| {
+            bytes[30] ^= u8::from(name.starts_with("000000000001"));
+        });
+    }
+    (0..4).for_each(|node| sim.take_away(node));
+    for _ in 0..2 {
+        assert!(heal(&sim).health.doubt.is_some());
+        sim.restart();
+    }
+    (0..4).for_each(|node| sim.bring_back(node));
+    heal_fully(&sim);
+    assert_eq!(stripe::find_head(&sim.racks()).unwrap().commit, commit);
+}
+
+#[test]
+fn a_rack_that_has_the_retry_of_a_dropped_commit_is_taken_back() {
+    let mut sim = filled();
+    let (stripes, before) = (sim.open(), sim.fork());
+    stripes.log(&[7; 16_000]);
+    stripes.commit().unwrap();
+    let first = sim.fork();
+    stripes.log(b"its retry");
+    stripes.commit().unwrap();
+    // The first missed rack-0, and the second reached only rack-1.
+    (0..3).for_each(|node| sim.copy_node_from(&before, node));
+    (6..12).for_each(|node| sim.copy_node_from(&first, node));
+    (3..6).for_each(|node| sim.take_away(node));
+    sim.restart();
+    write(&sim, 1000);
+    (3..6).for_each(|node| sim.bring_back(node));
+    heal_fully(&sim);
+}
