@@ -163,8 +163,14 @@ impl Census {
 
     /// The state that a node made now starts with. If the tip was cut short, the node counts as
     /// older, so that the evidence outlives the nodes that gave it even if no writer records it.
+    /// If the tip is in doubt, the node is born just after it: no witness, but a person's word that
+    /// the old one will not return.
     pub(crate) fn seed(&self) -> NodeState {
-        let born = self.earlier_head.as_ref().map_or(self.tip, |head| head.commit);
+        let born = match &self.earlier_head {
+            Some(Head { doubt: Some(_), .. }) => self.tip.next(),
+            Some(head) => head.commit,
+            None => self.tip,
+        };
         let born = born.max(self.live.horizon);
         let epochs = self.view.reports().map(|report| report.epoch);
         let epoch = epochs.fold(self.tip.max(born).epoch(), Ord::max);

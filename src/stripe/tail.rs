@@ -89,11 +89,8 @@ impl Evidence {
         let witnesses: NodeSet = (older & link.writers).iter().filter(has_epoch).collect();
         // A block that is torn cannot be told from one that has rotted.
         let has_no_trace = |node: &usize| {
-            // Nor has a node that `replace` made while the commit was in doubt ever been asked.
-            let born = report(*node).map_or(commit, |report| report.born);
             let inventory = &self.inventories[node];
-            (born < link.previous || born == StripeId::NONE)
-                && !inventory.has_debris
+            !inventory.has_debris
                 && inventory.last_commit != commit
                 && !inventory.commits.contains(commit.0)
         };
@@ -106,7 +103,9 @@ impl Evidence {
             let witnesses = if witnesses.len() >= surplus.len() { witnesses } else { surplus };
             return Some(Objection { witnesses, unknown: None });
         }
-        let possible = layout.all_nodes() - witnesses - (older - link.writers);
+        let is_given_up = |&node: &usize| report(node).is_some_and(|it| it.born == commit.next());
+        let given_up: NodeSet = lacking.iter().filter(is_given_up).collect();
+        let possible = layout.all_nodes() - witnesses - given_up - (older - link.writers);
         let is_proved =
             possible.len() < layout.data() || witnesses.iter().filter(has_no_trace).count() >= 2;
         let unknown = (!is_proved).then(|| possible - self.holders(commit));

@@ -103,13 +103,12 @@ impl History {
             Operation::Truncate { ino, size: 0 }.run(&self.fs)?;
         }
         self.fs.commit()?;
-        self.fs.checkpoint()?;
-        let previous_bytes = self.fs.namespace.checkpoint_bytes();
-        self.fs.checkpoint()?;
+        // The first may have begun before the truncations, and the last two are kept.
+        (0..3).try_for_each(|_| self.fs.checkpoint())?;
         self.fs.settle_down()?;
         self.fs.assert_no_leak();
         let namespace = &self.fs.namespace;
-        let kept_bytes = previous_bytes + namespace.checkpoint_bytes();
+        let kept_bytes = 2 * namespace.checkpoint_bytes();
         assert_eq!(namespace.read().usage().totals().live_bytes, kept_bytes);
         // The oldest commit that the log needs may be one before the checkpoint's.
         let (stored, needed) = (self.sim.stored_stripes(), namespace.checkpoint_stripes());
