@@ -5,6 +5,7 @@
 mod chaos;
 mod cluster;
 mod coordination;
+mod disks;
 mod faults;
 mod hosts;
 mod links;
