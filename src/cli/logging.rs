@@ -51,11 +51,14 @@ pub(super) fn show_time() {
 /// lines are written by a thread of their own, and are dropped if too many are waiting.
 struct Output;
 
+/// A line, and what is dropped when it has been written.
+type Waiting = (Vec<u8>, Sender<()>);
+
 impl Write for Output {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         static IS_STUCK: AtomicBool = AtomicBool::new(false);
-        static LINES: LazyLock<Option<Sender<(Vec<u8>, Sender<()>)>>> = LazyLock::new(|| {
-            let (lines, queue) = bounded::<(Vec<u8>, Sender<()>)>(MAX_WAITING_LINES);
+        static LINES: LazyLock<Option<Sender<Waiting>>> = LazyLock::new(|| {
+            let (lines, queue) = bounded::<Waiting>(MAX_WAITING_LINES);
             let write = move || {
                 for (line, _written) in &queue {
                     let _ = io::stderr().write_all(&line);

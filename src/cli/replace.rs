@@ -12,7 +12,7 @@ use crate::repair::Census;
 use crate::store::{Disk, Label, OsDisk, SlotState, within};
 use crate::volume::{MountEntry, Role, Volume};
 
-const LOOKUP_WAIT: Duration = Duration::from_secs(2);
+const LOOKUP_WAIT: Duration = Duration::from_secs(1);
 
 /// Give a node a new disk, to be filled by repair
 #[derive(clap::Args)]

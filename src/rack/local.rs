@@ -119,9 +119,13 @@ impl LocalRack {
     }
 }
 
-/// Starts all the calls before it waits for any.
-pub(super) fn wait_for_all<T>(calls: impl Iterator<Item = Call<T>>) -> Vec<Result<T>> {
-    calls.collect::<Vec<_>>().into_iter().map(Call::wait).collect()
+/// Starts all the calls before it waits for any. The last is likely to end last, so waiting for it
+/// first saves waking up for the others.
+fn wait_for_all<T>(calls: impl Iterator<Item = Call<T>>) -> Vec<Result<T>> {
+    let mut outcomes: Vec<_> =
+        calls.collect::<Vec<_>>().into_iter().rev().map(Call::wait).collect();
+    outcomes.reverse();
+    outcomes
 }
 
 fn put(node: &Node, epoch: Option<Epoch>, block: &Block) -> Result<()> {

@@ -50,7 +50,10 @@ impl Census {
         if racks.pool() == Pool::Threads && census.may_be_outdated(layout.data(), horizon) {
             census = census.look_again(racks)?;
             for pause in (0..MAX_PAUSES).map(|doublings| FIRST_PAUSE * (1 << doublings)) {
-                if !has_writer || !census.tip_may_be_in_flight() {
+                if !has_writer
+                    || !census.tip_may_be_in_flight()
+                    || census.excuse_stalled_nodes(racks)
+                {
                     break;
                 }
                 std::thread::sleep(pause);
@@ -67,6 +70,22 @@ impl Census {
             }
         }
         Ok(census)
+    }
+
+    /// If the writer is only waiting for disks that may be spinning up, counts the tip as whole: it
+    /// is acknowledged once they have it, or not at all.
+    fn excuse_stalled_nodes(&mut self, racks: &Racks) -> bool {
+        let (tip, holders) = (self.tip, self.holders(self.tip));
+        let stalled = racks.view().lagging(|disk| disk.stall.is_some() && !disk.is_left_out);
+        let link = |node| racks.call(node, |relayer| relayer.manifest(node, tip)).ok()?.commit;
+        let link = holders.iter().filter(|_| !stalled.is_empty()).find_map(link);
+        let awaited = link.map_or(NodeSet::EMPTY, |link| link.writers - holders) & self.nodes();
+        if awaited.is_empty() || !(awaited - stalled).is_empty() {
+            return false;
+        }
+        self.groups.values_mut().for_each(|stripes| _ = stripes.remove(tip.0));
+        self.groups.retain(|_, stripes| !stripes.is_empty());
+        self.groups.entry(holders | awaited).or_default().insert(tip.0)
     }
 
     fn look_again(self, racks: &Racks) -> Result<Self> {

@@ -97,12 +97,16 @@ impl Stripes {
         let crowded = view.crowded_out(self.racks.layout());
         let homes = view.homes.iter().flatten().filter(|home| crowded.contains(home.report.node));
         let crowded: Vec<usize> = homes.map(|home| home.slot).collect();
-        let is_out = |slot| view.slot(slot).is_none_or(|slot| slot.space.is_none());
+        let least = |slot| match view.slot(slot) {
+            Some(slot) if slot.space.is_some() => 0,
+            Some(_) => reserve,
+            // Its rack may be back in a moment, so only what other data must have caused counts.
+            None => reserve / 3,
+        };
         let frees =
             budget.disks.keys().zip(parts(&budget.disks)).map(|(&slot, part)| (slot, part.1));
-        let decides = |&(slot, free): &(usize, u64)| {
-            !crowded.contains(&slot) && !(is_out(slot) && free < reserve / 3)
-        };
+        let decides =
+            |&(slot, free): &(usize, u64)| !crowded.contains(&slot) && free >= least(slot);
         let free = frees.clone().filter(decides).map(|(_, free)| free).min();
         let free = free.or_else(|| frees.map(|(_, free)| free).min()).unwrap_or(1 << 50);
         // Page hashes and record heads take about 1 byte in 300 of a full stripe.

@@ -167,6 +167,7 @@ impl Meter {
     }
 
     pub(super) fn sample(&mut self, kind: Work, began: Instant, took: Duration, lateness: f64) {
+        let allowance = self.allowance(kind);
         if kind == Work::Sync {
             self.unsynced_bytes = [0, self.unsynced_bytes[0]];
         }
@@ -178,8 +179,8 @@ impl Meter {
         }
         timing.sampled_at = Some(began + took);
         if lateness > 1.0 {
-            // Work that waited side by side, as for a disk that spins up, was late only once.
-            if timing.late_at.is_some_and(|at| began < at) {
+            // Work that waited side by side and ends together, as after a spin-up, was late once.
+            if timing.late_at.is_some_and(|at| began < at && began + took < at + allowance) {
                 return;
             }
             timing.late_at = timing.sampled_at;
@@ -195,6 +196,10 @@ impl Meter {
 
     pub(super) fn is_slow(&self) -> bool {
         self.timings.iter().any(Timing::is_slow)
+    }
+
+    pub(super) fn writes_slowly(&self) -> bool {
+        [Work::Write, Work::Sync].iter().any(|&kind| self.timings[kind as usize].is_slow())
     }
 
     pub(super) fn lags_in_reads(&self) -> bool {
@@ -222,7 +227,7 @@ impl Meter {
             is_hung: stall >= hung_after,
             is_left_out: self.is_left_out,
             reads_slowly: read.is_slow(),
-            writes_slowly: write.is_slow() || sync.is_slow(),
+            writes_slowly: self.writes_slowly(),
             ..DiskReport::default()
         }
     }

@@ -79,7 +79,7 @@ impl Guard {
     ) -> Call<T> {
         let is_lagging = self.has_clock() && self.meter.lock().lags_in_reads();
         if !is_lagging {
-            return Call { is_prompt: true, ..self.start(Work::Read, work) };
+            return Call { haste: Haste::Read, ..self.start(Work::Read, work) };
         }
         if self.meter.lock().take_trial() {
             drop(self.start(Work::Read, work));
@@ -97,7 +97,11 @@ impl Guard {
             return Call::done(work());
         }
         let (guard, (reply, answer)) = (self.clone(), crossbeam_channel::bounded(1));
-        self.meter.lock().begin_work(kind);
+        let mut meter = self.meter.lock();
+        meter.begin_work(kind);
+        let is_write = matches!(kind, Work::Write | Work::Sync);
+        let haste = if is_write && !meter.writes_slowly() { Haste::Write } else { Haste::None };
+        drop(meter);
         self.peers.pool.spawn(move || {
             let began = Instant::now();
             let outcome = catch_unwind(AssertUnwindSafe(work));
@@ -105,7 +109,7 @@ impl Guard {
             drop(reply.send(outcome));
         });
         let running = Running { guard: self.clone(), answer, began: Instant::now() };
-        Call { stage: Stage::Running(running), is_prompt: false }
+        Call { stage: Stage::Running(running), haste }
     }
 
     fn end_work(&self, kind: Work, began: Instant, has_succeeded: bool) {
@@ -186,7 +190,17 @@ impl Guard {
 /// Work that has been started. Dropping this does not stop it.
 pub(crate) struct Call<T> {
     stage: Stage<T>,
-    is_prompt: bool,
+    haste: Haste,
+}
+
+/// What makes a caller give up on a disk that still answers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Haste {
+    None,
+    /// That the read is overdue.
+    Read,
+    /// That the disk turns out to be slow. Whoever writes to it after that cannot do without it.
+    Write,
 }
 
 enum Stage<T> {
@@ -202,7 +216,7 @@ struct Running<T> {
 
 impl<T> Call<T> {
     pub(crate) fn done(outcome: Result<T>) -> Self {
-        Self { stage: Stage::Done(outcome), is_prompt: false }
+        Self { stage: Stage::Done(outcome), haste: Haste::None }
     }
 
     /// The outcome, or an error once the disk is left out. The work may then still take effect.
@@ -224,8 +238,11 @@ impl<T> Call<T> {
                 Err(RecvTimeoutError::Timeout) => {}
             }
             let waited = began.elapsed();
-            if self.is_prompt && guard.peers.is_overdue(&guard, waited) {
+            if self.haste == Haste::Read && guard.peers.is_overdue(&guard, waited) {
                 guard.meter.lock().note_overdue_read();
+                return Err(guard.too_slow());
+            }
+            if self.haste == Haste::Write && guard.meter.lock().writes_slowly() {
                 return Err(guard.too_slow());
             }
             let is_hopeless = waited.min(guard.stall()) >= guard.peers.patience.limit;

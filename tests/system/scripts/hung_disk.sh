@@ -16,6 +16,15 @@ status_answers() {
 }
 
 rackfs mount vol /mnt
+
+# As long as a disk takes to spin up.
+fsfreeze -f disk
+(sleep 4 && fsfreeze -u disk) &
+timeout 20 dd if=data of=/mnt/short conv=fsync
+wait $!
+rackfs status vol
+exits 1 grep -E 'offline|slower' vol/mount.log
+
 fsfreeze -f disk
 timeout 20 dd if=data of=/mnt/data conv=fsync
 status_answers 3
