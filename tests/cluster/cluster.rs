@@ -73,6 +73,8 @@ pub fn write_durably(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
 pub struct Cluster {
     net: String,
     pub etcd_members: &'static [&'static str],
+    /// For `cluster create`. With none, the nodes are in their hosts' directories.
+    pub node_paths: Vec<PathBuf>,
     /// By host: its one long-running process.
     processes: BTreeMap<&'static str, Child>,
     root: TempDir,
@@ -85,7 +87,14 @@ impl Cluster {
         assert!(rustix::process::geteuid().is_root(), "network namespaces need root");
         let (_turn, net) = (take_turn(), format!("rackfs{:08x}", fastrand::u32(..)));
         let (processes, root) = (BTreeMap::new(), TempDir::new().unwrap());
-        let cluster = Self { net, etcd_members: &ETCD_MEMBERS[..1], processes, root, _turn };
+        let cluster = Self {
+            net,
+            etcd_members: &ETCD_MEMBERS[..1],
+            node_paths: Vec::new(),
+            processes,
+            root,
+            _turn,
+        };
         succeed(cluster.network("up").args(hosts()));
         cluster
     }
@@ -112,7 +121,9 @@ impl Cluster {
 
     /// The same, but starts nothing.
     pub fn describe(&self, step: &str, etcd: &str) {
-        self.run("writer", &format!("cluster {step}"), &["--relays", RELAYS, "--etcd", etcd]);
+        let mut args = vec!["--relays", RELAYS, "--etcd", etcd];
+        args.extend(self.node_paths.iter().flat_map(|path| ["--paths", path.to_str().unwrap()]));
+        self.run("writer", &format!("cluster {step}"), &args);
         for host in RACKS.into_iter().chain(["standby", "daemon"]) {
             self.hand_out(host);
             let moved = self.dir("writer").join(host);

@@ -1,10 +1,10 @@
 //! The faults, and which of them may strike together.
 
-use std::fs;
 use std::time::Duration;
 
 use rustix::process::Signal;
 
+use super::disks::{Disks, NODES};
 use crate::cluster::{Cluster, ETCD_MEMBERS, RACKS, succeed};
 
 type Host = &'static str;
@@ -20,7 +20,10 @@ pub enum Fault {
     RollingRestart,
     /// A `repaird` takes the repair loop over, and is killed.
     PassingDaemon,
-    NodeLost(Host, usize),
+    NodeLost(usize),
+    DiskHung(usize),
+    DiskFailed(usize),
+    DiskFull(usize),
 }
 
 /// Deals every kind of fault once before any comes again.
@@ -30,7 +33,7 @@ pub struct Deck {
 }
 
 impl Deck {
-    const KINDS: usize = 7;
+    const KINDS: usize = 10;
 
     pub fn new(random: fastrand::Rng) -> Self {
         Self { random, kinds: Vec::new() }
@@ -54,12 +57,16 @@ impl Deck {
             3 => vec![Fault::SlowLink(rack)],
             4 => vec![Fault::BrokenLink("writer", rack)],
             5 => vec![Fault::RollingRestart],
-            _ => {
-                let mut nodes: Vec<_> =
-                    RACKS.iter().flat_map(|&it| [0, 1, 2].map(|n| (it, n))).collect();
+            kind => {
+                let on_disk =
+                    [Fault::NodeLost, Fault::DiskHung, Fault::DiskFailed, Fault::DiskFull];
+                let mut nodes: Vec<usize> = (0..NODES).collect();
                 random.shuffle(&mut nodes);
-                let lost = nodes[..random.usize(1..=3)].iter();
-                lost.map(|&(rack, node)| Fault::NodeLost(rack, node)).collect()
+                let mut faults = vec![on_disk[kind - 6](nodes[0])];
+                for &node in &nodes[1..random.usize(1..=3)] {
+                    faults.push(on_disk[random.usize(..on_disk.len())](node));
+                }
+                faults
             }
         };
         let member = ETCD_MEMBERS[random.usize(..3)];
@@ -74,7 +81,7 @@ impl Deck {
 }
 
 impl Fault {
-    pub fn cause(self, cluster: &mut Cluster) {
+    pub fn cause(self, cluster: &mut Cluster, disks: &Disks) {
         match self {
             Self::Killed(host) => cluster.kill(host),
             Self::Frozen(host) => cluster.signal(host, Signal::STOP),
@@ -87,16 +94,15 @@ impl Fault {
                 cluster.start_relay(rack);
             }),
             Self::PassingDaemon => cluster.serve("daemon", "repaird", &[]),
-            Self::NodeLost(rack, node) => {
-                for file in fs::read_dir(cluster.node(rack, node)).unwrap() {
-                    let _ = fs::remove_file(file.unwrap().path());
-                }
-            }
+            Self::NodeLost(node) => disks.wipe(node),
+            Self::DiskHung(node) => disks.freeze(node),
+            Self::DiskFailed(node) => disks.shut_down(node),
+            Self::DiskFull(node) => disks.fill(node),
         }
     }
 
     /// Does what the surroundings would. No command of rackfs is run.
-    pub fn cure(self, cluster: &mut Cluster) {
+    pub fn cure(self, cluster: &mut Cluster, disks: &Disks) {
         match self {
             Self::Killed(host) if RACKS.contains(&host) => cluster.start_relay(host),
             Self::Killed(host) => cluster.start_etcd_member(host),
@@ -104,7 +110,10 @@ impl Fault {
             Self::CutOff(host) | Self::BrokenLink(host, _) => cluster.reconnect(host),
             Self::SlowLink(host) => drop(succeed(cluster.network("limit").args([host, "10gbit"]))),
             Self::PassingDaemon => cluster.kill("daemon"),
-            Self::RollingRestart | Self::NodeLost(..) => {}
+            Self::DiskHung(node) => disks.thaw(node),
+            Self::DiskFailed(node) => disks.remount(node),
+            Self::DiskFull(node) => disks.make_room(node),
+            Self::RollingRestart | Self::NodeLost(_) => {}
         }
     }
 }

@@ -3,12 +3,14 @@
 //! `RACKFS_SEED` chooses the faults and the operations, though not their timing against each other.
 //! `RACKFS_CHAOS_SECONDS` says for how long new faults begin.
 
+mod disks;
 mod faults;
 mod workload;
 
 use std::io::Write;
 use std::time::{Duration, Instant};
 
+use self::disks::{Disks, NODES};
 use self::faults::Deck;
 use self::workload::Workload;
 use crate::cluster::{Cluster, ETCD_MEMBERS};
@@ -21,8 +23,8 @@ fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |text| text.parse().expect("a whole number"))
 }
 
-fn start() -> Cluster {
-    let mut cluster = Cluster::bare();
+fn set_up(cluster: &mut Cluster, disks: &Disks) {
+    cluster.node_paths = (0..NODES).map(|node| disks.node_path(node)).collect();
     cluster.etcd_members = &ETCD_MEMBERS;
     cluster.set_up("create");
     // A node that is lost soon after its rack was silent is made anew only after this.
@@ -32,14 +34,15 @@ fn start() -> Cluster {
         file.unwrap().write_all(b"\n[repair]\ngrace = \"20s\"\n").unwrap();
     }
     cluster.init();
-    cluster
 }
 
 #[test]
 fn no_operation_fails_or_waits_long_and_the_volume_heals_by_itself() {
     let (seed, seconds) =
         (setting("RACKFS_SEED", 1), setting("RACKFS_CHAOS_SECONDS", DEFAULT_SECONDS));
-    let (mut cluster, mut random) = (start(), fastrand::Rng::with_seed(seed));
+    let (mut cluster, mut random) = (Cluster::bare(), fastrand::Rng::with_seed(seed));
+    let disks = Disks::new();
+    set_up(&mut cluster, &disks);
     let workload = Workload::start(&cluster.mount("writer", &[]), &mut random);
     cluster.start_mount("standby", &["--standby"]);
     let (mut deck, began, mut rounds) = (Deck::new(random.fork()), Instant::now(), 0);
@@ -48,7 +51,7 @@ fn no_operation_fails_or_waits_long_and_the_volume_heals_by_itself() {
         let (faults, hold) = (deck.deal(), Duration::from_millis(random.u64(1000..12_000)));
         println!("seed {seed}, at {:.0?}, for {hold:.1?}: {faults:?}", began.elapsed());
         for fault in &faults {
-            fault.cause(&mut cluster);
+            fault.cause(&mut cluster, &disks);
             std::thread::sleep(Duration::from_millis(random.u64(..1000)));
         }
         let asked = Instant::now();
@@ -56,7 +59,7 @@ fn no_operation_fails_or_waits_long_and_the_volume_heals_by_itself() {
         let status = asked.elapsed();
         assert!(exit != 4 || report["out_of_reach"] == true, "{report:#}");
         std::thread::sleep(hold.saturating_sub(status));
-        faults.iter().for_each(|fault| fault.cure(&mut cluster));
+        faults.iter().for_each(|fault| fault.cure(&mut cluster, &disks));
 
         let cured = Instant::now();
         let (exit, report) = cluster.status(&["--wait", "80s"]);
