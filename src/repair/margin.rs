@@ -1,7 +1,7 @@
 //! What the volume would be without some nodes, and with those that are away. It does no I/O.
 
 use super::census::Groups;
-use super::{Condition, Health, NodeHealth, State};
+use super::{Census, Condition, Health, NodeHealth, State};
 use crate::code::{Layout, NodeSet};
 use crate::store::StripeSet;
 use crate::stripe;
@@ -11,6 +11,8 @@ use crate::stripe;
 pub(super) struct Margin {
     /// Each set of nodes that holds some stripe.
     holders: Vec<NodeSet>,
+    /// For each commit that a crash cut short, the nodes that let a mount drop it.
+    witnesses: Vec<NodeSet>,
     /// The lost stripes that the nodes which are away could make readable.
     out_of_reach: StripeSet,
     /// Whether they could do that for all.
@@ -22,8 +24,11 @@ fn nodes_that(nodes: &[NodeHealth], are: impl Fn(Condition) -> bool) -> NodeSet 
 }
 
 impl Margin {
-    /// `groups` is empty if there are too few nodes for a census.
-    pub(super) fn of(layout: &Layout, groups: &Groups, nodes: &[NodeHealth]) -> Self {
+    /// There is no `census` if there are too few nodes for one.
+    pub(super) fn of(layout: &Layout, census: Option<&Census>, nodes: &[NodeHealth]) -> Self {
+        let none = Groups::new();
+        let groups = census.map_or(&none, |census| &census.groups);
+        let head = census.and_then(|census| census.earlier_head.as_ref());
         let away =
             nodes_that(nodes, |it| matches!(it, Condition::Unreachable | Condition::Offline));
         let present = nodes_that(nodes, Condition::is_present);
@@ -35,6 +40,7 @@ impl Margin {
             out_of_reach: out_of_reach.fold(StripeSet::new(), |all, (_, stripes)| all | stripes),
             is_recoverable: holders.iter().all(may_do),
             holders,
+            witnesses: head.map(|head| head.witnesses.clone()).unwrap_or_default(),
         }
     }
 }
@@ -63,7 +69,9 @@ impl Health {
 
     pub(crate) fn is_readable_without(&self, layout: &Layout, nodes: NodeSet) -> bool {
         let is_enough = |&holders: &NodeSet| (holders - nodes).len() >= layout.data();
-        self.state != State::Lost && self.margin.holders.iter().all(is_enough)
+        self.state != State::Lost
+            && self.margin.holders.iter().all(is_enough)
+            && self.margin.witnesses.iter().all(|&witnesses| !(witnesses - nodes).is_empty())
     }
 
     pub(crate) fn is_writable_without(&self, layout: &Layout, nodes: NodeSet) -> bool {
