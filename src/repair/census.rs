@@ -6,7 +6,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::code::NodeSet;
 use crate::rack::{Pool, Racks, View};
@@ -16,6 +16,8 @@ use crate::stripe::{self, Error, Head, Result};
 /// The pauses between looks at a commit that is still being synced double from this one.
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const MAX_PAUSES: u32 = 9;
+/// Pauses up to this long are made even by a caller whose time is up.
+const SHORT_PAUSE: Duration = Duration::from_millis(100);
 /// Stripes further below the tip than this, and above the horizon, are of a copy's writer.
 const MAX_UNPUBLISHED: u64 = 1 << 24;
 
@@ -39,6 +41,15 @@ pub(crate) struct Census {
 impl Census {
     /// Refuses a volume that has fewer than k nodes, before anything in it is opened.
     pub(crate) fn take(racks: &Arc<Racks>, has_writer: bool) -> Result<Self> {
+        Self::take_by(racks, has_writer, None)
+    }
+
+    /// The same, but a node that has not synced the newest commit by the `deadline` lacks it.
+    pub(super) fn take_by(
+        racks: &Arc<Racks>,
+        has_writer: bool,
+        deadline: Option<Instant>,
+    ) -> Result<Self> {
         let (layout, view) = (racks.layout(), racks.refresh());
         stripe::require_readable(layout, &view)?;
         let horizon = view.reports().map(|report| report.live_version.0).max().unwrap_or_default();
@@ -50,9 +61,11 @@ impl Census {
         if racks.pool() == Pool::Threads && census.may_be_outdated(layout.data(), horizon) {
             census = census.look_again(racks)?;
             for pause in (0..MAX_PAUSES).map(|doublings| FIRST_PAUSE * (1 << doublings)) {
+                let is_late = |by| pause > SHORT_PAUSE && Instant::now() + pause > by;
                 if !has_writer
                     || !census.tip_may_be_in_flight()
                     || census.excuse_stalled_nodes(racks)
+                    || deadline.is_some_and(is_late)
                 {
                     break;
                 }

@@ -7,6 +7,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::Census;
 use super::margin::Margin;
@@ -116,7 +117,16 @@ pub(crate) struct Health {
 impl Health {
     /// Takes a census. Too few nodes for one is a finding here, and not an error.
     pub(crate) fn assess(racks: &Arc<Racks>, has_writer: bool) -> Result<Self> {
-        match Census::take(racks, has_writer) {
+        Self::assess_by(racks, has_writer, None)
+    }
+
+    /// The same, but it does not wait beyond the `deadline` for a commit that is being synced.
+    pub(crate) fn assess_by(
+        racks: &Arc<Racks>,
+        has_writer: bool,
+        deadline: Option<Instant>,
+    ) -> Result<Self> {
+        match Census::take_by(racks, has_writer, deadline) {
             Ok(census) => Ok(Self::of(racks.layout(), &census)),
             Err(Error::Unavailable { .. }) => Ok(Self::unavailable(racks.layout(), &racks.view())),
             Err(error) => Err(error),

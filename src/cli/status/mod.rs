@@ -23,6 +23,8 @@ use crate::volume::{self, Connection, Role, Roster, Volume};
 
 /// The least pause between two looks of `--wait`.
 const LOOK_EVERY: Duration = Duration::from_millis(500);
+/// How long after the start of a look its census stops waiting for a commit to reach every node.
+const CENSUS_PATIENCE: Duration = Duration::from_millis(2750);
 
 /// Show the racks and nodes, how many more failures the volume survives, and what to do next
 #[derive(clap::Args)]
@@ -95,9 +97,10 @@ fn look<'a>(
     part: Option<Part>,
     names_files: bool,
 ) -> Result<Report<'a>> {
+    let deadline = Some(Instant::now() + CENSUS_PATIENCE);
     let (layout, connection) = (volume.layout(), volume.reload()?.connect(Role::Status)?);
     connection.require_initialised()?;
-    let mut health = Health::assess(connection.racks(), connection.may_have_writer())?;
+    let mut health = Health::assess_by(connection.racks(), connection.may_have_writer(), deadline)?;
     let roster = connection.roster();
     let beyond_writer = cluster::beyond_writer(layout, &health, roster.writer.as_ref());
     let is_writable = health.is_writable_without(layout, beyond_writer);
