@@ -18,8 +18,8 @@ use crate::stripe;
 const REPAIRER_POLL: Duration = Duration::from_millis(100);
 /// A wait is mentioned when it is longer than a handover takes.
 const QUIET_WAIT: Duration = Duration::from_secs(3);
-/// How long `status` waits for other processes. It leaves time for one more call to fail.
-const STATUS_PATIENCE: Duration = Duration::from_millis(3500);
+/// How long `status` waits for other processes. Calls may run a little over.
+const STATUS_PATIENCE: Duration = Duration::from_secs(3);
 
 /// What a process connects for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -24,7 +24,7 @@ use crate::volume::{self, Connection, Role, Roster, Volume};
 /// The least pause between two looks of `--wait`.
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 /// How long after the start of a look its census stops waiting for a commit to reach every node.
-const CENSUS_PATIENCE: Duration = Duration::from_millis(2750);
+const CENSUS_PATIENCE: Duration = Duration::from_millis(2500);
 
 /// Show the racks and nodes, how many more failures the volume survives, and what to do next
 #[derive(clap::Args)]

@@ -18,13 +18,15 @@ use tonic::body::Body;
 use tonic::codegen::{BoxFuture, Service};
 
 use super::connection::{Connection, Endpoint};
+use super::hurry::Hurry;
 use super::limits::{self, TICK};
 use super::line::{Line, is_refusal};
 use super::wire;
 use crate::store::{Error, Fault, Result};
 
-/// Pings and their answers come to less than this in a tick.
-const PAYLOAD_BYTES: u64 = 512;
+/// A peer that sends this much in a tick is not keeping its caller waiting.
+const BRISK_BYTES: u64 = 256 << 10;
+const OUT_OF_TIME: &str = "it gave no answer in time";
 
 static RUNTIME: LazyLock<io::Result<Runtime>> = LazyLock::new(|| runtime("rpc"));
 
@@ -43,8 +45,7 @@ pub(crate) struct Channel {
     peer: String,
     /// Sent with every request.
     headers: Arc<HeaderMap>,
-    /// See [`Channel::hurry`].
-    answer_by: Option<Instant>,
+    hurry: Option<Hurry>,
     line: Arc<Line>,
 }
 
@@ -64,18 +65,18 @@ impl Channel {
     /// For a server that does not like pings. It must answer before it counts as silent.
     pub(crate) fn new(peer: String, endpoint: Endpoint) -> Self {
         let line = Line::new(Connection::to(endpoint, None));
-        Self { peer, headers: Arc::default(), answer_by: None, line }
+        Self { peer, headers: Arc::default(), hurry: None, line }
     }
 
     pub(super) fn to_relayer(rack: usize, endpoint: Endpoint, headers: HeaderMap) -> Self {
         let line = Line::new(Connection::to(endpoint, Some(limits::PING_AFTER)));
-        Self { peer: format!("rack-{rack}"), headers: Arc::new(headers), answer_by: None, line }
+        Self { peer: format!("rack-{rack}"), headers: Arc::new(headers), hurry: None, line }
     }
 
     /// For a caller that has to report by a certain time. A peer that keeps it waiting beyond that
-    /// without sending anything is given up for good, even if it answers pings.
+    /// is given up for good, even if it answers pings.
     pub(crate) fn hurry(self, answer_by: Option<Instant>) -> Self {
-        Self { answer_by, ..self }
+        Self { hurry: answer_by.map(Hurry::new), ..self }
     }
 
     /// Sends later calls to another TCP address.
@@ -120,22 +121,26 @@ impl Channel {
         if let Some(cause) = give_up(Duration::ZERO) {
             return Err(self.unreachable(&cause));
         }
+        let began = Instant::now();
         let outcome = runtime.block_on(async {
             tokio::select! {
                 biased;
                 outcome = self.exchange(&connection, call) => outcome,
-                failure = self.watch(&connection, give_up) => Err(failure),
+                failure = self.watch(&connection, began, give_up) => Err(failure),
             }
         });
         match &outcome {
             Ok(_) | Err(Failure::Answer(_)) => self.line.note(&connection, None),
             Err(Failure::Broken(cause)) => self.line.note(&connection, Some(cause.clone())),
             Err(Failure::Silent(cause)) => {
-                if self.line.note_silence(&connection, cause) && self.answer_by.is_none() {
+                if self.line.note_silence(&connection, cause) && self.hurry.is_none() {
                     runtime.spawn(Line::probe(Arc::downgrade(&self.line)));
                 }
             }
             Err(Failure::Late(_)) => {}
+        }
+        if self.hurry.as_ref().is_some_and(|hurry| !hurry.charge(began, Instant::now())) {
+            self.line.note_silence(&connection, OUT_OF_TIME);
         }
         outcome.map_err(|failure| match failure {
             Failure::Answer(error) => error,
@@ -169,27 +174,30 @@ impl Channel {
     async fn watch(
         &self,
         connection: &Connection,
+        began: Instant,
         give_up: impl Fn(Duration) -> Option<String>,
     ) -> Failure {
-        let left = |by: Instant| by.saturating_duration_since(Instant::now());
-        let max_idle = self.answer_by.map(|by| left(by).max(limits::LAST_CHANCE));
-        let max_silent = max_idle.map_or(limits::SILENCE, |_| limits::HURRIED_SILENCE);
+        let max_silent = self.hurry.as_ref().map_or(limits::SILENCE, |_| limits::HURRIED_SILENCE);
         let (mut seen, zero) = (connection.signs_of_life(), Duration::ZERO);
-        let (mut waited, mut silent, mut idle) = (zero, zero, zero);
+        let (mut waited, mut silent) = (zero, zero);
         loop {
             tokio::time::sleep(TICK).await;
             if connection.awaits_name_server() {
+                self.hurry.as_ref().inspect(|hurry| hurry.postpone(TICK));
                 continue;
             }
             let before = std::mem::replace(&mut seen, connection.signs_of_life());
             waited += TICK;
             silent = if seen == before { silent + TICK } else { zero };
-            idle += if seen - before < PAYLOAD_BYTES { TICK } else { zero };
             if silent >= max_silent {
                 return Failure::Silent(format!("it has been silent for {max_silent:?}"));
             }
-            if max_idle.is_some_and(|max_idle| idle + TICK > max_idle) {
-                return Failure::Silent(format!("it gave no answer in {idle:?}"));
+            match &self.hurry {
+                Some(hurry) if seen - before >= BRISK_BYTES => hurry.excuse(Instant::now()),
+                Some(hurry) if !hurry.charge(began, Instant::now()) => {
+                    return Failure::Silent(OUT_OF_TIME.into());
+                }
+                _ => {}
             }
             if let Some(cause) = give_up(waited) {
                 return Failure::Late(cause);

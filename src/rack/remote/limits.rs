@@ -46,8 +46,9 @@ pub(super) const PING_AFTER: Duration = Duration::from_millis(500);
 pub(super) const SILENCE: Duration = Duration::from_secs(4);
 /// The same for a caller that has to report in time.
 pub(super) const HURRIED_SILENCE: Duration = Duration::from_millis(2500);
-/// What such a caller still allows each call when its time is up.
-pub(super) const LAST_CHANCE: Duration = Duration::from_secs(1);
+/// How long after its deadline such a caller still waits for a peer, in calls that are sluggish.
+pub(super) const OVERTIME: Duration = Duration::from_millis(750);
+pub(super) const SLUGGISH: Duration = Duration::from_millis(100);
 /// Waits are counted in ticks, so that a pause of this process is not blamed on the peer.
 pub(super) const TICK: Duration = Duration::from_millis(250);
 /// For a name that has no known address. glibc may ask three servers twice, for 5 seconds each.

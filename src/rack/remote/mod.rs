@@ -5,6 +5,7 @@ mod channel;
 mod client;
 mod connection;
 mod dial;
+mod hurry;
 mod intake;
 mod limits;
 mod line;
