@@ -89,6 +89,15 @@ impl View {
         self.homes.iter().flatten().map(|home| &home.report)
     }
 
+    /// The nodes whose epoch is higher than one that `quorum` others share.
+    pub(crate) fn above_quorum_epoch(&self, quorum: usize) -> NodeSet {
+        let has_quorum = |epoch| self.reports().filter(|it| it.epoch == epoch).count() >= quorum;
+        let shared = self.reports().map(|report| report.epoch).find(|&epoch| has_quorum(epoch));
+        let above =
+            self.reports().filter(|report| shared.is_some_and(|epoch| report.epoch > epoch));
+        above.map(|report| report.node).collect()
+    }
+
     /// The online nodes whose writes fail.
     pub(crate) fn failing(&self) -> NodeSet {
         self.reports().filter(|report| report.write_error.is_some()).map(|r| r.node).collect()

@@ -34,6 +34,8 @@ pub(crate) struct Census {
     pub(super) groups: Groups,
     /// Where a mount would find the log to end, if that is before the tip.
     pub(super) earlier_head: Option<Head>,
+    /// The nodes that refuse a running writer, because they obey a higher epoch than its quorum.
+    pub(super) fenced_off: NodeSet,
     /// How many nodes are enough to read a stripe.
     data: usize,
 }
@@ -72,6 +74,9 @@ impl Census {
                 std::thread::sleep(pause);
                 census = census.look_again(racks)?;
             }
+        }
+        if has_writer {
+            census.fenced_off = census.view.above_quorum_epoch(stripe::write_quorum(layout));
         }
         if census.tip_is_cut_short() {
             match stripe::find_head(racks) {
@@ -121,7 +126,16 @@ impl Census {
         }
         let live = racks.live_set(&later)?;
         let groups = group(layout.data(), &inventories, &live, tip);
-        Ok(Self { view, inventories, live, tip, groups, earlier_head: None, data: layout.data() })
+        Ok(Self {
+            view,
+            inventories,
+            live,
+            tip,
+            groups,
+            earlier_head: None,
+            fenced_off: NodeSet::EMPTY,
+            data: layout.data(),
+        })
     }
 
     /// The nodes that gave an inventory.

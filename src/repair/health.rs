@@ -147,8 +147,13 @@ impl Health {
             }
         }
         let describe = |(node, missing)| describe(layout, view, present, node, missing);
-        let nodes: Vec<NodeHealth> = missing_blocks.into_iter().enumerate().map(describe).collect();
-        let (working, doubt) = (present - view.failing(), census.doubt().cloned());
+        let mut nodes: Vec<_> = missing_blocks.into_iter().enumerate().map(describe).collect();
+        for node in (census.fenced_off & present).iter() {
+            let detail = "it obeys a later writer, such as a copy's; the next mount takes it back";
+            (nodes[node].condition, nodes[node].detail) = (Condition::Failing, Some(detail.into()));
+        }
+        let working = present - view.failing() - census.fenced_off;
+        let doubt = census.doubt().cloned();
         let is_sound = working == layout.all_nodes()
             && (view.slow() | view.crowded_out(layout)).is_empty()
             && doubt.is_none()

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use super::disk::{Dir, Disk, DiskSpace, File, FileStat, Location};
 
 const SECTOR_BYTES: usize = 128;
-/// Deleted files stay in memory, so a loop that writes for ever must be stopped before it has it all.
+/// Deleted files stay in memory until a power cut, so a loop that writes for ever must be stopped.
 const MAX_WRITTEN_BYTES: u64 = 3 << 30;
 
 #[derive(Clone, Default)]
@@ -200,7 +200,8 @@ impl SimDisk {
     /// Cuts the power and starts again.
     pub(crate) fn power_cycle(&self) {
         self.kill();
-        let World { rng, files, dirs, .. } = &mut *self.0.lock();
+        let World { rng, files, dirs, written_bytes, .. } = &mut *self.0.lock();
+        *written_bytes = 0;
         // Some cuts lose nearly everything and some nearly nothing.
         let luck = [0.0, 0.5, 0.9, rng.f64()][rng.usize(..4)];
         for file in files.values_mut().filter(|file| file.cached != file.durable) {

@@ -163,6 +163,9 @@ fn a_node_of_a_copy_that_was_only_mounted_does_not_end_a_mount() {
     stripes.log(b"written around it");
     stripes.commit().unwrap();
     assert!(stripes.is_degraded() && stripes.writable().is_ok());
+    let outcome = Repairer::new(sim.racks(), Options::default(), Writer::Running).heal().unwrap();
+    assert_eq!(outcome.health.state, State::Degraded);
+    assert_eq!(outcome.health.nodes[4].condition, Condition::Failing);
 }
 
 #[test]
