@@ -109,6 +109,8 @@ impl Evidence {
         let is_proved =
             possible.len() < layout.data() || witnesses.iter().filter(has_no_trace).count() >= 2;
         let unknown = (!is_proved).then(|| possible - self.holders(commit));
+        // A node is given up only after a witness has spoken, so the objection outlives that one.
+        let witnesses = witnesses | given_up;
         (!witnesses.is_empty()).then_some(Objection { witnesses, unknown })
     }
 

@@ -191,6 +191,30 @@ fn repair_leaves_the_debris_that_keeps_a_commit_in_doubt() {
 }
 
 #[test]
+fn the_case_against_a_commit_outlives_its_witness_once_nodes_are_given_up() {
+    let mut sim = filled();
+    let stripes = sim.open();
+    stripes.log(b"in this epoch");
+    stripes.commit().unwrap();
+    let before = sim.fork();
+    stripes.log(&[7; 16_000]);
+    stripes.commit().unwrap();
+    (8..12).for_each(|node| sim.copy_node_from(&before, node));
+    [0, 8, 9, 10].into_iter().for_each(|node| sim.delete_node(node));
+    sim.restart();
+    let racks = sim.racks();
+    for node in [0, 8, 9, 10] {
+        let seed = crate::repair::Census::take(&racks, false).unwrap().seed();
+        racks.relayers()[sim.layout.rack_of(node)].adopt(node, node, &seed, true).unwrap();
+    }
+    heal_fully(&sim);
+    let head = stripe::find_head(&racks).unwrap().commit;
+    sim.delete_node(11);
+    sim.restart();
+    assert_eq!(stripe::find_head(&sim.racks()).unwrap().commit, head);
+}
+
+#[test]
 fn a_rack_that_has_the_retry_of_a_dropped_commit_is_taken_back() {
     let mut sim = filled();
     let (stripes, before) = (sim.open(), sim.fork());
