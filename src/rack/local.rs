@@ -50,6 +50,11 @@ impl LocalRack {
         })
     }
 
+    /// See [`RackStore::set_last_seen`].
+    pub(crate) fn set_last_seen(&self, slot: usize, path: Option<String>) {
+        self.store.set_last_seen(slot, path);
+    }
+
     /// Opens all the racks of a volume in this process, as each other's peers.
     pub(crate) fn open_all(sites: Vec<RackSite>, pool: Pool) -> Result<Vec<Arc<dyn Relayer>>> {
         Self::open_all_with(sites, pool, Patience::USUAL)

@@ -40,6 +40,8 @@ pub(super) struct Mounts {
     rack: usize,
     /// Mount points by position in the rack, relative to the volume's directory if inside it.
     known: Mutex<BTreeMap<usize, String>>,
+    /// The paths that nodes are said to have moved to, by position.
+    last_seen: Mutex<BTreeMap<usize, Option<String>>>,
     /// The positions that are offline.
     offline: Mutex<BTreeSet<usize>>,
     /// Held from when a file's text is made until it is written, so that the last is the newest.
@@ -71,6 +73,7 @@ impl Mounts {
             rack: site.rack,
             known: Mutex::new(read(site, &known_file(site.rack))),
             offline: Mutex::new(read(site, &offline_file(site.rack))),
+            last_seen: Mutex::default(),
             writing: Mutex::new(()),
         })
     }
@@ -120,6 +123,9 @@ impl Mounts {
         path: &Path,
         exists: bool,
     ) -> Result<()> {
+        if let Some(Some(other)) = self.last_seen.lock().get(&position) {
+            return Err(Error::refused(format!("it was last at {other}, which holds no node now")));
+        }
         let (now, inside) = self.find(disk, path)?;
         let reason = match self.known.lock().get(&position) {
             Some(before) if *before == now || before == SHARED => return Ok(()),
@@ -128,6 +134,10 @@ impl Mounts {
             None => format!("{} {NEVER_USED}", path.display()),
         };
         Err(Error::refused(reason))
+    }
+
+    pub(super) fn set_last_seen(&self, position: usize, path: Option<String>) {
+        self.last_seen.lock().insert(position, path);
     }
 
     pub(super) fn is_offline(&self, position: usize) -> bool {

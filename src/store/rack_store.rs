@@ -341,11 +341,23 @@ impl RackStore {
 
     /// A small value that survives restarts, unless the index is lost.
     pub(crate) fn note(&self, name: &str) -> Option<Vec<u8>> {
-        self.index.note(name)
+        self.is_in_use().then(|| self.index.note(name))?
     }
 
     pub(crate) fn set_note(&self, name: &str, note: &[u8]) {
-        self.index.set_note(name, note);
+        if self.is_in_use() {
+            self.index.set_note(name, note);
+        }
+    }
+
+    /// If every slot was taken offline, so may the index's disk have been.
+    fn is_in_use(&self) -> bool {
+        !self.bays.read().iter().all(|bay| bay.is_taken_offline())
+    }
+
+    /// Says where else a slot's node was last seen, if anywhere. Only `replace` makes it anew then.
+    pub(crate) fn set_last_seen(&self, slot: usize, path: Option<String>) {
+        self.mounts.set_last_seen(slot.wrapping_sub(self.first_slot()), path);
     }
 }
 

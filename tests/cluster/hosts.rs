@@ -32,6 +32,8 @@ fn a_host_that_is_set_up_again_finds_the_path_that_replace_gave_a_node() {
     fs::remove_dir_all(cluster.node("rack-1", 2)).unwrap();
     fs::rename(&disk, &unmounted).unwrap();
     cluster.start_relay("rack-1");
+    let node = &cluster.status(&[]).1["nodes"][5];
+    assert_eq!(node["state"], "offline", "repair would make it anew at its old path: {node}");
     let refusal = cluster.refusal("daemon", "replace", &["rack-1/node-2"]);
     assert!(refusal.contains("was last at") && refusal.contains("new-disk"), "{refusal}");
     fs::rename(&unmounted, &disk).unwrap();

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::spawn;
-use crate::rack::{Pool, Relayer};
+use crate::rack::{LocalRack, Pool, Relayer};
 use crate::store::{Label, OsDisk, SlotReport, SlotState};
 use crate::volume::{Connection, Result, Volume};
 
@@ -102,7 +102,7 @@ pub(super) struct PathKeeper {
 
 /// A keeper on a thread of its own. Dropping this lets go of the rack, and ends the thread.
 pub(super) struct Keeping {
-    rack: Arc<Mutex<Option<Arc<dyn Relayer>>>>,
+    rack: Arc<Mutex<Option<Arc<LocalRack>>>>,
     thread: JoinHandle<()>,
 }
 
@@ -125,12 +125,19 @@ impl PathKeeper {
         Self { volume: volume.clone(), rack, peers: relayers, record: None, confirmed_at: None }
     }
 
-    pub(super) fn start(mut self, rack: Arc<dyn Relayer>) -> Result<Keeping> {
+    pub(super) fn start(mut self, rack: Arc<LocalRack>) -> Result<Keeping> {
         let rack = Arc::new(Mutex::new(Some(rack)));
         let shared = rack.clone();
-        let survey = move || shared.lock().as_ref().map(|rack| rack.survey());
         let thread = spawn("paths", move || {
-            while survey().is_some_and(|now| !now.is_ok_and(|now| self.attend(&now.slots))) {
+            let survey = || shared.lock().as_ref().map(|rack| rack.survey());
+            while let Some(now) = survey() {
+                let slots = now.map(|now| now.slots);
+                if slots.as_ref().is_ok_and(|slots| self.attend(slots)) {
+                    return;
+                }
+                if let (Some(rack), Ok(slots)) = (&*shared.lock(), &slots) {
+                    self.hold_back(rack, slots);
+                }
                 std::thread::sleep(LOOK_EVERY);
             }
         })?;
@@ -155,6 +162,15 @@ impl PathKeeper {
         }
         self.record = Some(record);
         false
+    }
+
+    /// Keeps repair from making a node anew at a path that it has left: its disk may be unmounted.
+    pub(super) fn hold_back(&self, rack: &LocalRack, slots: &[SlotReport]) {
+        for slot in slots {
+            let place = self.record.as_ref().and_then(|record| record.hint(slot, true));
+            let place = place.filter(|place| place.former.contains(&slot.path));
+            rack.set_last_seen(slot.slot, place.map(|place| place.path.clone()));
+        }
     }
 
     fn recall(&self) -> Option<Record> {

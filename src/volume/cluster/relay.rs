@@ -79,6 +79,7 @@ impl Volume {
             drop(local);
             local = open()?;
         }
+        paths.hold_back(&local, &local.survey()?.slots);
         let local = Arc::new(local);
         let nodes = load_nodes(&local)?;
         let listener = bind(listen, &map.relays[rack])?;
