@@ -158,8 +158,8 @@ fn check_offline(
             "data would be out of reach without {shown}; bring other nodes back, and run `{repair}`"
         )));
     };
-    let needed = stripe::write_quorum(layout);
-    if !force && view.online.len() >= needed && (view.online - leaving).len() < needed {
+    let (needed, working) = (stripe::write_quorum(layout), view.taking_writes());
+    if !force && working.len() >= needed && (working - leaving).len() < needed {
         return Err(Error::failed(format!(
             "the volume would be read-only without {shown}, since writes need {needed} nodes; \
              bring other nodes back, or add --force"

@@ -46,14 +46,23 @@ impl View {
         self.lagging(DiskReport::is_slow)
     }
 
-    /// The online nodes whose disks other data has filled, if enough others are left for writing.
-    /// If not, it is the volume that is full.
-    pub(crate) fn crowded_out(&self, layout: &Layout) -> NodeSet {
+    /// The online nodes whose disks other data has filled.
+    pub(crate) fn full(&self) -> NodeSet {
         // An older relay does not say whose data it is, but rackfs itself never leaves so little.
         let seems_full = |slot: &SlotReport| {
             slot.disk.devices.is_empty() && slot.space.is_some_and(|space| space.is_exhausted())
         };
-        let full = self.nodes_in(|slot| slot.disk.is_full || seems_full(slot));
+        self.nodes_in(|slot| slot.disk.is_full || seems_full(slot))
+    }
+
+    /// The online nodes that a commit can count on.
+    pub(crate) fn taking_writes(&self) -> NodeSet {
+        self.online - self.failing() - self.full() - self.lagging(|disk| disk.is_hung)
+    }
+
+    /// The full nodes, if enough others are left for writing. If not, it is the volume that is full.
+    pub(crate) fn crowded_out(&self, layout: &Layout) -> NodeSet {
+        let full = self.full();
         if (self.online - full).len() >= write_quorum(layout) { full } else { NodeSet::EMPTY }
     }
 

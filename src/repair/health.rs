@@ -152,10 +152,10 @@ impl Health {
             let detail = "it obeys a later writer, such as a copy's; the next mount takes it back";
             (nodes[node].condition, nodes[node].detail) = (Condition::Failing, Some(detail.into()));
         }
-        let working = present - view.failing() - census.fenced_off;
+        let working = (present & view.taking_writes()) - census.fenced_off;
         let doubt = census.doubt().cloned();
         let is_sound = working == layout.all_nodes()
-            && (view.slow() | view.crowded_out(layout)).is_empty()
+            && view.slow().is_empty()
             && doubt.is_none()
             && !view.reports().any(|report| report.needs_mend);
         // The nodes themselves are a group too: with fewer than k, even an empty volume refuses.
@@ -271,6 +271,9 @@ fn describe(
             Condition::Failing,
             Some("other data has filled its disk, so writes go around it".into()),
         ),
+        (Some(_), _) if view.full().contains(node) => {
+            (Condition::Failing, Some("other data has filled its disk".into()))
+        }
         (Some(Home { report, .. }), _) => match &report.write_error {
             Some(error) => (Condition::Failing, Some(error.clone())),
             None if disk.is_slow() => (Condition::Slow, disk.ailment()),

@@ -76,6 +76,7 @@ impl Health {
 
     pub(crate) fn is_writable_without(&self, layout: &Layout, nodes: NodeSet) -> bool {
         let working = nodes_that(&self.nodes, |it| it.is_present() && it != Condition::Failing);
+        let working: NodeSet = working.iter().filter(|&it| !self.nodes[it].disk.is_hung).collect();
         self.is_writable && (working - nodes).len() >= stripe::write_quorum(layout)
     }
 }

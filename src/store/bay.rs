@@ -223,10 +223,11 @@ impl Bay {
         // It stays full until there is real room, or the first freed segment would make this disk
         // the one that limits the volume.
         let was_full = self.seen.lock().is_full;
+        let own_bytes = self.guard.count_stored(node.stored_bytes());
         let is_full = space.filter(DiskSpace::is_low).is_some_and(|space| {
             let used_bytes = space.total_bytes - space.free_bytes;
             (was_full || space.is_exhausted() || node.report().write_error.is_some())
-                && used_bytes.saturating_sub(node.stored_bytes()) > space.total_bytes / FOREIGN_PART
+                && used_bytes.saturating_sub(own_bytes) > space.total_bytes / FOREIGN_PART
         });
         self.seen.lock().is_full = is_full;
     }

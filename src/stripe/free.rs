@@ -3,7 +3,7 @@
 use std::ops::Bound;
 use std::sync::Arc;
 
-use super::{Result, StripeId, Stripes, require_readable};
+use super::{Result, StripeId, Stripes, require_readable, write_quorum};
 use crate::code::NodeSet;
 use crate::rack::View;
 use crate::store::{Fault, LiveSet, StripeSet};
@@ -142,11 +142,14 @@ impl Stripes {
         let Some(live) = self.live_set(now) else { return Ok(()) };
         let view = self.racks.view();
         let behind = view.reports().filter(|report| report.live_version < live.version());
+        let mut behind: NodeSet = behind.map(|report| report.node).collect();
+        // Waiting for a slow disk would make its whole rack look silent. Repair passes the set on.
+        if (view.online - view.slow()).len() >= write_quorum(self.racks.layout()) {
+            behind = behind - view.slow();
+        }
         let epoch = self.writer.read().epoch;
         let outcomes =
-            self.racks.call_each(behind.map(|report| report.node).collect(), move |rack, nodes| {
-                rack.publish(epoch, nodes, &live)
-            });
+            self.racks.call_each(behind, move |rack, nodes| rack.publish(epoch, nodes, &live));
         let is_fenced = |(_, outcome): &(usize, crate::store::Result<()>)| {
             outcome.as_ref().is_err_and(|error| error.fault == Fault::Fenced)
         };

@@ -80,7 +80,12 @@ pub(super) fn run(args: Args) -> Result<Exit> {
             break outcome?;
         }
         // The census of a large volume must not keep its racks busy.
-        let pause = LOOK_EVERY.max(began.elapsed());
+        let mut pause = LOOK_EVERY.max(began.elapsed());
+        // Each look leaves a thread waiting on each hung disk, so they grow rarer.
+        let has_hung = |report: &Report| report.health.nodes.iter().any(|node| node.disk.is_hung);
+        if outcome.as_ref().is_ok_and(has_hung) {
+            pause = pause.max(start.elapsed() / 8);
+        }
         std::thread::sleep(pause.min(wait.saturating_sub(start.elapsed())));
     };
     let has_colour = std::io::stdout().is_terminal()

@@ -90,6 +90,8 @@ impl Timing {
 #[derive(Default)]
 pub(super) struct Meter {
     pub(super) filesystem: Option<u64>,
+    /// What the slot's node keeps there.
+    pub(super) stored_bytes: u64,
     pub(super) is_retired: bool,
     pub(super) is_left_out: bool,
     pub(super) has_come_back: bool,

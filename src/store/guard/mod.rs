@@ -53,6 +53,16 @@ impl Guard {
         self.meter.lock().filesystem = Some(filesystem);
     }
 
+    /// Notes what the slot's node stores. Gives the sum for all the slots on its filesystem.
+    pub(super) fn count_stored(&self, bytes: u64) -> u64 {
+        let filesystem = {
+            let mut meter = self.meter.lock();
+            meter.stored_bytes = bytes;
+            meter.filesystem
+        };
+        bytes + filesystem.map_or(0, |filesystem| self.peers.stored_beside(self, filesystem))
+    }
+
     /// Makes every system call from now on fail. For a slot that has been given up or closed, whose
     /// path may soon lead to another node.
     pub(super) fn retire(&self) {

@@ -100,6 +100,15 @@ impl Guards {
         all
     }
 
+    /// What the other slots store on a filesystem.
+    pub(super) fn stored_beside(&self, own: &Guard, filesystem: u64) -> u64 {
+        let stored = |guard: &Arc<Guard>| {
+            let meter = guard.meter.lock();
+            (meter.filesystem == Some(filesystem)).then_some(meter.stored_bytes)
+        };
+        self.others(own).iter().filter_map(stored).sum()
+    }
+
     /// Every slot, `own` first and stalled; the others are if they have waited for `stall`.
     fn standings(&self, own: &Guard, stall: Duration) -> Vec<Standing> {
         let standing = |guard: Arc<Guard>| {

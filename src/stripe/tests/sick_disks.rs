@@ -246,6 +246,8 @@ fn a_disk_that_other_data_fills_is_written_around_until_it_has_real_room() {
     (0..4).for_each(|node| bed.afflict(node, full));
     stripes.maintain().unwrap();
     assert_eq!(stripes.append(b"data", Class::User), Err(Error::NoSpace), "four cannot be spared");
+    let health = crate::repair::Health::assess(&racks, true).unwrap();
+    assert_eq!((health.state, health.is_writable), (crate::repair::State::Degraded, false));
 }
 
 #[test]
