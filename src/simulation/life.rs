@@ -62,6 +62,8 @@ pub(super) struct Life {
     is_crowded: bool,
     /// The mount has had its chance to see that no commit can succeed.
     must_refuse: bool,
+    /// The last repair had to give up a node, and a sick disk kept it from that.
+    could_not_replace: bool,
     accidents: Accidents,
     cuts: Vec<Activity>,
 }
@@ -97,6 +99,7 @@ impl Life {
             harmed: none,
             is_crowded: false,
             must_refuse: false,
+            could_not_replace: false,
             cuts: Vec::new(),
         }
     }
@@ -268,6 +271,9 @@ impl Life {
                 let _ = self.attempt(Activity::Recovery, 0.3, |_| mount.stripes.maintain());
             }
             if let Err(error) = mount.fs.writable() {
+                if self.could_not_replace {
+                    return Ok(());
+                }
                 return self.require_cause("mounting for writing", &error);
             }
         }
@@ -383,13 +389,16 @@ impl Life {
             _ if !(left_out - self.behind).is_empty() => false,
             _ => !self.has_quorum(self.read_only | self.flaky),
         };
-        if has_cause { Ok(()) } else { Err(format!("refused without a cause: {what}: {error}")) }
+        let Self { behind, harmed, flaky, read_only, .. } = self;
+        let faults =
+            format!("{behind:?} behind, {harmed:?} harmed, {:?} sick", *flaky | *read_only);
+        has_cause.then_some(()).ok_or(format!("refused with only {faults}: {what}: {error}"))
     }
 
     /// Heals what it can, and does what `status` advises. Only a volume that the repairer calls
     /// healthy has its spare nodes back.
     fn repair(&mut self, writer: Writer) {
-        self.must_refuse = false;
+        (self.must_refuse, self.could_not_replace) = (false, false);
         let (racks, scrubs) = (self.sim.racks(), !self.rotten.is_empty());
         let heal = || {
             let mut repairer = Repairer::new(racks.clone(), repair::Options::default(), writer);
@@ -407,7 +416,7 @@ impl Life {
 
     /// Moves away what is refused, and gives up the nodes that keep a commit in doubt. True if
     /// there was anything to do.
-    fn follow_advice(&self, health: &Health) -> bool {
+    fn follow_advice(&mut self, health: &Health) -> bool {
         let is_given_up = |&node: &usize| match health.nodes[node].condition {
             Condition::Refused => self.harmed.contains(node),
             _ => health.doubt.is_some() && self.harmed.contains(node),
@@ -418,7 +427,8 @@ impl Life {
             let Ok(census) = Census::take(&racks, true) else { break };
             self.sim.delete_node(node);
             let relayer = &racks.relayers()[self.sim.layout.rack_of(node)];
-            let _ = relayer.adopt(node, node, &census.seed(), true);
+            let made = relayer.adopt(node, node, &census.seed(), true);
+            self.could_not_replace |= made.is_err() && (self.flaky | self.read_only).contains(node);
         }
         !nodes.is_empty()
     }
