@@ -42,6 +42,30 @@ pub(super) struct Budget {
     space: Space,
 }
 
+impl Budget {
+    /// Takes in the disks that are `seen`, by slot.
+    fn learn(&mut self, seen: BTreeMap<usize, DiskSpace>) {
+        let gain = |((slot, old), (_, free)): ((&usize, &DiskSpace), (u64, u64))| {
+            let sharing = self.disks.values().filter(|other| other.disk == old.disk).count();
+            Some((seen.get(slot)?.free_bytes / sharing as u64).saturating_sub(free))
+        };
+        let mut gains: Vec<u64> =
+            self.disks.iter().zip(parts(&self.disks)).filter_map(gain).collect();
+        gains.sort_unstable();
+        let usual_gain = gains.get(gains.len() / 2).copied().unwrap_or(0);
+        let before = self.disks.clone();
+        for old in self.disks.values_mut() {
+            let sharing = before.values().filter(|other| other.disk == old.disk).count() as u64;
+            // A disk that is out will free what the others have freed, when it is back.
+            let free_bytes = (old.free_bytes + usual_gain * sharing).min(old.total_bytes);
+            // The other slots on a disk follow it, even those that are out.
+            let now = seen.values().find(|space| space.disk == old.disk);
+            *old = now.copied().unwrap_or(DiskSpace { free_bytes, ..*old });
+        }
+        self.disks.extend(seen);
+    }
+}
+
 impl Space {
     fn take(&mut self, written_bytes: u64, promised_bytes: u64) {
         self.free_bytes = self.free_bytes.saturating_sub(written_bytes + promised_bytes);
@@ -79,15 +103,7 @@ impl Stripes {
         let k = self.racks.layout().data() as u64;
         let log_bytes = self.log_size().bytes;
         let mut budget = self.budget.lock();
-        for (slot, space) in view.slots().filter_map(|slot| Some((slot.slot, slot.space?))) {
-            // The other slots on this disk follow it, even those that are out.
-            budget
-                .disks
-                .values_mut()
-                .filter(|old| old.disk == space.disk)
-                .for_each(|old| *old = space);
-            budget.disks.insert(slot, space);
-        }
+        budget.learn(view.slots().filter_map(|slot| Some((slot.slot, slot.space?))).collect());
         // Filesystems that report no size set no limit.
         budget.disks.retain(|_, space| space.total_bytes > 0);
         let total = parts(&budget.disks).map(|(total, _)| total).min().unwrap_or(1 << 50);
@@ -155,5 +171,21 @@ impl Stripes {
             budget.space.take(bytes, 0);
         }
         room >= bytes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_disk_that_is_out_gains_the_room_that_the_others_gain() {
+        let disk = |disk: u64, free_bytes| {
+            (disk as usize, DiskSpace { disk, total_bytes: 1000, free_bytes })
+        };
+        let mut budget = Budget::default();
+        budget.learn([disk(0, 10), disk(1, 10), disk(2, 10), disk(3, 10)].into());
+        budget.learn([disk(1, 310), disk(2, 310), disk(3, 900)].into());
+        assert_eq!(budget.disks[&0].free_bytes, 310);
     }
 }
