@@ -17,6 +17,7 @@ use super::watch::Watch;
 use super::{Activity, Census, Notes, Outcome, Repairer, Work, now_seconds};
 use crate::code::NodeSet;
 use crate::rack::Relayer;
+use crate::store::SlotState;
 use crate::store::{Checked, Fault, Label, StripeId};
 use crate::stripe::Result;
 
@@ -191,7 +192,13 @@ impl Repairer {
             crate::stripe::require_readable(&layout, &view)?;
             let left: NodeSet = scrub.record.positions.keys().copied().collect();
             if (left & view.online).is_empty() {
-                scrub.problems.push(format!("not scrubbed: {}", view.describe(&layout, left)));
+                // A node that was deleted has nothing to check.
+                let is_gone =
+                    |node| view.slot(node).is_some_and(|it| it.state == SlotState::Vacant);
+                let left: NodeSet = left.iter().filter(|&node| !is_gone(node)).collect();
+                if !left.is_empty() {
+                    scrub.problems.push(format!("not scrubbed: {}", view.describe(&layout, left)));
+                }
                 scrub.record.positions.clear();
             } else {
                 self.scrub_wave(scrub, left & view.online);
