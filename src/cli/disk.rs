@@ -58,7 +58,10 @@ pub(super) fn run(args: Args) -> Result<Exit> {
         Action::Offline { disk, force } => (disk, true, force),
         Action::Online { disk } => (disk, false, false),
     };
-    let volume = Volume::open(&target.volume)?;
+    Volume::open(&target.volume)?.in_turn(|volume| switch(volume, target, is_offline, force))?
+}
+
+fn switch(volume: Volume, target: Target, is_offline: bool, force: bool) -> Result<Exit> {
     let connection = volume.connect(Role::Observer)?;
     let (racks, layout) = (connection.racks(), volume.layout());
     let view = racks.view();

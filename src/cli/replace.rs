@@ -26,7 +26,10 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args) -> Result<Exit> {
-    let volume = Volume::open(&args.volume)?;
+    Volume::open(&args.volume)?.in_turn(|volume| replace(volume, args))?
+}
+
+fn replace(volume: Volume, args: Args) -> Result<Exit> {
     let node = volume.node_named(&args.node).map_err(Error::usage)?;
     let connection = volume.connect(Role::Observer)?;
     let (racks, layout) = (connection.racks(), volume.layout());

@@ -67,7 +67,9 @@ impl Fork {
         let how = match self {
             Self::Diverged => "it and the other nodes were written as separate copies",
             Self::Newer => "it is newer than the other nodes, as if they came from a backup",
-            Self::Older => "it was put back to an earlier state while the volume was mounted",
+            Self::Older => {
+                "it was put back to an earlier state under a mount, which must be started again"
+            }
         };
         Error::refused(format!("{path} holds another history of this volume: {how}"))
     }

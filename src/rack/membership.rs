@@ -11,11 +11,13 @@ use parking_lot::Mutex;
 
 use super::forks::{self, Fork, Position, Testimony};
 use super::{Home, Pool, Relayer, View};
-use crate::code::Layout;
+use crate::code::{Layout, NodeSet};
 use crate::store::{Error, NodeReport, Result, SlotState, StripeId};
 
 /// Where a mount stands in its history. While this lives, no majority of other nodes overrules it.
 pub(crate) type Anchor = Mutex<Position>;
+
+pub(crate) type Announce = Box<dyn FnMut(NodeSet) + Send>;
 
 /// One opening of one directory.
 type Instance = (usize, u64);
@@ -30,6 +32,10 @@ pub(super) struct Membership {
     verdicts: BTreeMap<Instance, Option<Fork>>,
     anchor: Weak<Anchor>,
     includes_newer: bool,
+    /// The nodes that another process's mount has found to be rolled back.
+    pub(super) rolled_back: NodeSet,
+    /// Hears after each vetting which nodes this process has found to be so.
+    pub(super) announce: Option<Announce>,
 }
 
 impl Membership {
@@ -68,9 +74,14 @@ impl Membership {
                 self.verdicts.insert(instance(report), forks.get(&report.node).copied());
             }
         }
+        if let Some(announce) = &mut self.announce {
+            let older = self.verdicts.iter().filter(|(_, fork)| **fork == Some(Fork::Older));
+            announce(older.map(|(&(node, _), _)| node).collect());
+        }
         let refusal = |home: &Home| {
             let node = home.report.node;
-            let state = match self.verdicts.get(&instance(&home.report)) {
+            let told = self.rolled_back.contains(node).then_some(&Some(Fork::Older));
+            let state = match told.or(self.verdicts.get(&instance(&home.report))) {
                 Some(fork) => SlotState::Refused(fork.as_ref()?.error(&view.slot(home.slot)?.path)),
                 None => SlotState::Offline(format!(
                     "its blocks cannot be listed: {}",

@@ -93,6 +93,16 @@ impl Racks {
         self.membership.lock().anchor(anchor, is_writer);
     }
 
+    /// Has `announce` told after each refresh which nodes were rolled back under the anchor.
+    pub(crate) fn announce_rolled_back(&self, announce: super::membership::Announce) {
+        self.membership.lock().announce = Some(announce);
+    }
+
+    /// Refuses, from the next refresh on, the nodes that a mount has announced.
+    pub(crate) fn refuse_as_rolled_back(&self, nodes: NodeSet) {
+        self.membership.lock().rolled_back = nodes;
+    }
+
     /// Fails if `relayer`, which is none of the volume's, has a `node` of another history.
     pub(crate) fn vet_outsider(&self, node: usize, relayer: Arc<dyn Relayer>) -> Result<()> {
         let (membership, racks) = (self.membership.lock(), (&*self.relayers, self.pool));

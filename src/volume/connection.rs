@@ -3,6 +3,7 @@
 //! Which process has the racks open may change at any time. Users of a connection do not notice,
 //! except that a repair job that spans the change fails and has to be tried again.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -76,6 +77,7 @@ impl Volume {
             wants_repair.then(|| flags.raise(Flag::WantsRepair(rank))).transpose()?;
         let (Reach { relayers, arbiter }, _hosting) = self.reach(role, &flags)?;
         let racks = Racks::new(self.layout().clone(), relayers, Pool::Threads);
+        share_refusals(&racks, role, &flags);
         let connection = Connection {
             volume: self.clone(),
             racks,
@@ -91,6 +93,13 @@ impl Volume {
         Ok(connection)
     }
 
+    /// Runs `work` on the volume as it is when no other such work runs on this machine. Commands
+    /// that each take out a node must not all count on the same spare ones.
+    pub(crate) fn in_turn<T>(&self, work: impl FnOnce(Self) -> T) -> Result<T> {
+        let _turn = Flags::open(self.dir())?.claim_soon(Flag::Sparing)?;
+        Ok(work(self.reload()?))
+    }
+
     /// The one place that tells a volume on this machine from one on relays.
     fn reach(&self, role: Role, flags: &Arc<Flags>) -> Result<(Reach, Option<Hosting>)> {
         if self.config.has_relays() {
@@ -98,6 +107,23 @@ impl Volume {
         }
         let hosting = Hosting::start(self, role, flags)?;
         Ok((Reach { relayers: hosting.relayers(), arbiter: None }, Some(hosting)))
+    }
+}
+
+/// Only a mount can know that nodes were rolled back under it, so it tells `status`.
+fn share_refusals(racks: &Racks, role: Role, flags: &Arc<Flags>) {
+    let flag = |node: usize| Flag::Refusing(node as u32);
+    if role == Role::Status {
+        let nodes = racks.layout().all_nodes();
+        racks.refuse_as_rolled_back(nodes.iter().filter(|&node| flags.is_up(flag(node))).collect());
+    } else if role == Role::Mount {
+        let (flags, mut raised) = (flags.clone(), BTreeMap::new());
+        racks.announce_rolled_back(Box::new(move |nodes| {
+            raised.retain(|&node, _| nodes.contains(node));
+            for node in nodes.iter() {
+                raised.entry(node).or_insert_with(|| flags.raise(flag(node)));
+            }
+        }));
     }
 }
 

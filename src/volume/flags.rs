@@ -5,6 +5,7 @@
 //! dies. The byte's offset is the flag's number followed by the id of the process.
 
 use std::fs::File;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -56,6 +57,10 @@ pub(super) enum Flag {
     Relay(u32),
     /// A mount that waits for another on this machine to end.
     Standby,
+    /// Checks whether a node can be spared, and takes it out.
+    Sparing,
+    /// A mount that refuses this node, because it was rolled back.
+    Refusing(u32),
 }
 
 impl Flag {
@@ -76,6 +81,8 @@ impl Flag {
             Self::Failed(pid) => (13, pid),
             Self::Relay(rack) => (32, rack),
             Self::Standby => (33, 0),
+            Self::Sparing => (34, 0),
+            Self::Refusing(node) => (35, node),
         };
         ((number | modifier) << KEY_BITS | (i64::from(key) % (1 << KEY_BITS))) << PID_BITS
     }
@@ -93,6 +100,13 @@ pub(super) struct Raised(File);
 impl Flags {
     pub(super) fn open(path: &Path) -> Result<Self> {
         Ok(Self { path: path.to_owned(), dir: File::open(path).map_err(Error::io("open", path))? })
+    }
+
+    /// False if the volume has been moved away from its path.
+    pub(super) fn is_in_place(&self) -> bool {
+        let identity = |found: std::fs::Metadata| (found.dev(), found.ino());
+        let both = self.path.metadata().ok().zip(self.dir.metadata().ok());
+        both.is_some_and(|(at_path, open)| identity(at_path) == identity(open))
     }
 
     /// A process that has the flag up, which may be this one.

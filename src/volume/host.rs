@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use super::flags::{Flag, Flags, POLL, Raised};
 use super::places::Place;
@@ -24,6 +24,8 @@ use crate::stripe;
 const SOCKET: &str = "socket";
 /// How often a host looks whether a mount is waiting.
 const WATCH_EVERY: Duration = Duration::from_millis(100);
+/// How often it looks whether its socket is still there.
+const SOCKET_EVERY: Duration = Duration::from_secs(1);
 /// Closing the racks waits for the calls that are at work, and for the indexes.
 const HANDOVER_WAIT: Duration = Duration::from_secs(120);
 /// A killed host's socket closes a moment before its flags fall.
@@ -53,7 +55,7 @@ enum State {
 
 /// The fields are dropped in this order.
 struct Open {
-    _listening: Option<(Raised, Server)>,
+    listening: Mutex<Option<(Raised, Server)>>,
     racks: Vec<Arc<dyn Relayer>>,
     _only_host: HostLock,
     _host: Raised,
@@ -66,16 +68,21 @@ impl Hosting {
         let hosting = Self(Arc::new(Switch { volume, flags, is_mount, answer_by, state }));
         hosting.0.attach()?;
         if !is_mount {
-            let switch = Arc::downgrade(&hosting.0);
-            let watch = move || {
-                while switch.upgrade().map(|switch| switch.give_way()).is_some() {
-                    sleep(WATCH_EVERY);
-                }
-            };
-            let thread = std::thread::Builder::new().name("host".into()).spawn(watch);
-            thread.map_err(Error::io("watch", hosting.0.volume.dir()))?;
+            hosting.repeat("host", WATCH_EVERY, Switch::give_way)?;
         }
+        hosting.repeat("socket", SOCKET_EVERY, Switch::keep_listening)?;
         Ok(hosting)
+    }
+
+    fn repeat(&self, name: &str, every: Duration, step: fn(&Switch)) -> Result<()> {
+        let switch = Arc::downgrade(&self.0);
+        let watch = move || loop {
+            sleep(every);
+            let Some(switch) = switch.upgrade() else { break };
+            step(&switch);
+        };
+        let thread = std::thread::Builder::new().name(name.into()).spawn(watch);
+        thread.map(drop).map_err(Error::io("watch", self.0.volume.dir()))
     }
 
     pub(super) fn relayers(&self) -> Vec<Arc<dyn Relayer>> {
@@ -177,7 +184,7 @@ impl Switch {
             tracing::warn!("other rackfs commands have to wait for this one: {error}");
         });
         Ok(Some(State::Host(Box::new(Open {
-            _listening: listening.ok(),
+            listening: Mutex::new(listening.ok()),
             racks,
             _only_host,
             _host,
@@ -202,6 +209,22 @@ impl Switch {
                 serve(Place::Inside).or_else(|_: Error| serve(Place::Outside))
             }
             _ => serve(Place::Outside),
+        }
+    }
+
+    /// Makes the socket anew if somebody has deleted it.
+    fn keep_listening(&self) {
+        let Some((_, place)) = self.listener().filter(|it| it.0 == std::process::id()) else {
+            return;
+        };
+        let is_gone = |path: PathBuf| matches!(path.try_exists(), Ok(false));
+        if self.volume.file(place, SOCKET).is_ok_and(is_gone)
+            && self.flags.is_in_place()
+            && let State::Host(open) = &*self.state.read()
+        {
+            let mut listening = open.listening.lock();
+            *listening = None;
+            *listening = self.listen(&open.racks).inspect_err(|why| tracing::warn!("{why}")).ok();
         }
     }
 

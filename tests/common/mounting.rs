@@ -3,7 +3,19 @@
 use std::path::Path;
 use std::process::Command;
 
+use rustix::process::{Pid, Signal, kill_process};
+
 use super::{Daemon, Rig, wait_for};
+
+impl Daemon {
+    /// Does something while the process stands still.
+    pub fn while_stopped(&self, work: impl FnOnce()) {
+        let signal = |signal| kill_process(Pid::from_child(&self.0), signal).unwrap();
+        signal(Signal::STOP);
+        work();
+        signal(Signal::CONT);
+    }
+}
 
 impl Rig {
     /// An empty volume on the disk that has `parent`.

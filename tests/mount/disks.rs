@@ -103,3 +103,30 @@ fn the_progress_of_a_repair_goes_on_after_its_repairer_is_killed() {
     assert!(before > 0 && rest > 0);
     assert_eq!(restored(), before + rest);
 }
+
+#[test]
+fn commands_that_run_side_by_side_take_out_no_more_nodes_than_can_be_spared() {
+    for verb in ["replace", "disk offline --force"] {
+        let rig = Rig::empty();
+        rig.run("mount vol mnt", 0);
+        fs::write(rig.path("mnt/file"), b"data").unwrap();
+        rig.run("umount mnt", 0);
+        let take_out = |node: usize| {
+            let path = if verb == "replace" { format!("new-{node}") } else { String::new() };
+            let line = format!("{verb} vol rack-{}/node-{} {path}", node / 3, node % 3);
+            rig.output(line.trim_end()).status.success()
+        };
+        let taken = std::thread::scope(|scope| {
+            let commands = [0, 2, 4, 6, 8, 10].map(|node| scope.spawn(move || take_out(node)));
+            commands.into_iter().map(|it| it.join().unwrap()).filter(|&is_out| is_out).count()
+        });
+        assert_eq!(taken, 4, "{verb}");
+    }
+}
+
+#[test]
+fn a_scrub_that_makes_a_deleted_node_anew_succeeds() {
+    let rig = Rig::empty();
+    rig.remove("vol/rack-0/node-1");
+    rig.run("scrub vol", 0);
+}

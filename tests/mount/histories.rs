@@ -141,3 +141,31 @@ fn a_commit_in_doubt_waits_for_its_nodes_or_for_replace() {
         rig.await_healthy();
     }
 }
+
+#[test]
+fn a_backup_that_is_copied_over_a_mounted_volume_is_refused_and_stays_whole() {
+    let rig = Rig::empty();
+    put(&rig, "vol", 1);
+    rig.copy("vol", "backup");
+    put(&rig, "vol", 2);
+    let mount = rig.killable_mount();
+    sync(&rig, "newer", b"than the backup");
+    // Held still, so that the mount finds all the nodes changed at one look.
+    mount.while_stopped(|| {
+        for node in (0..12).map(|node| format!("rack-{}/node-{}", node / 3, node % 3)) {
+            let (from, to) = (rig.path("backup").join(&node), rig.path("vol").join(&node));
+            fs::read_dir(&to).unwrap().for_each(|it| fs::remove_file(it.unwrap().path()).unwrap());
+            for file in fs::read_dir(from).unwrap().map(Result::unwrap) {
+                fs::copy(file.path(), to.join(file.file_name())).unwrap();
+            }
+        }
+        fs::remove_file(rig.path("vol/socket")).unwrap();
+    });
+    wait_for("status to tell", || {
+        String::from_utf8_lossy(&rig.output("status vol").stdout).contains("earlier state")
+    });
+    assert!(File::create(rig.path("mnt/late")).and_then(|file| file.sync_all()).is_err());
+    rig.output("umount mnt");
+    drop(mount);
+    assert_has(&rig, 1);
+}

@@ -70,6 +70,8 @@ pub(crate) struct Node {
     cleaning: Mutex<()>,
     /// The last segment that `watch` looked at.
     watched: Mutex<Option<SegmentId>>,
+    /// The inode and length of the last large state file that it read.
+    watched_state: Mutex<Option<(u64, u64)>>,
 }
 
 impl Node {
@@ -99,6 +101,7 @@ impl Node {
             catalog: RwLock::new(Catalog::new()),
             cleaning: Mutex::new(()),
             watched: Mutex::new(None),
+            watched_state: Mutex::new(None),
         }
     }
 

@@ -11,7 +11,7 @@ use crate::store::{Fault, Label, NodeState, Result, label, state};
 
 /// Bounds the cost of a survey. On a larger node, successive surveys take turns.
 const SEGMENTS_PER_WATCH: usize = 64;
-/// A state file up to this size is read at every survey; a larger one only has to exist.
+/// A state file up to this size is read at every survey; a larger one when it has changed.
 const WATCHED_STATE_BYTES: u64 = 16 << 10;
 
 impl Node {
@@ -31,9 +31,19 @@ impl Node {
             Err(error) if error.fault == Fault::NewerFormat => return false,
             Err(error) => !error.is_damage(),
         };
-        let state_is_good = match self.dir.stat(state::FILE) {
-            Ok(stat) if stat.len > WATCHED_STATE_BYTES => true,
-            _ => NodeState::read_in(&*self.dir).map_or_else(|error| !error.is_damage(), |_| true),
+        let (known, stat) = (self.state(), self.dir.stat(state::FILE).ok());
+        let identity = stat.map(|stat| (stat.inode, stat.len));
+        let is_skipped = identity.is_some_and(|(_, len)| len > WATCHED_STATE_BYTES)
+            && std::mem::replace(&mut *self.watched_state.lock(), identity) == identity;
+        let state_is_good = match (!is_skipped).then(|| NodeState::read_in(&*self.dir)) {
+            None => true,
+            // An earlier copy has been written over the node, which must be opened and vetted anew.
+            Some(Ok((.., it)))
+                if it.epoch < known.epoch || it.live.version() < known.live.version() =>
+            {
+                return false;
+            }
+            Some(read) => !read.is_err_and(|error| error.is_damage()),
         };
         // With neither left, only its segments still make the directory this node.
         if !label_is_good && !state_is_good && self.list_segments().is_ok_and(|ids| ids.is_empty())
