@@ -11,6 +11,7 @@ use crate::code::{Family, Layout, NodeSet};
 use crate::fs::testing::{Model, Operation, Snapshot};
 use crate::fs::{self, Filesystem, Pace};
 use crate::repair::{self, Census, Condition, Health, Repairer, State, Writer};
+use crate::store::Label;
 use crate::stripe::testing::Sim;
 use crate::stripe::{self, write_quorum};
 
@@ -62,8 +63,6 @@ pub(super) struct Life {
     is_crowded: bool,
     /// The mount has had its chance to see that no commit can succeed.
     must_refuse: bool,
-    /// The last repair had to give up a node, and a sick disk kept it from that.
-    could_not_replace: bool,
     accidents: Accidents,
     cuts: Vec<Activity>,
 }
@@ -99,7 +98,6 @@ impl Life {
             harmed: none,
             is_crowded: false,
             must_refuse: false,
-            could_not_replace: false,
             cuts: Vec::new(),
         }
     }
@@ -271,7 +269,7 @@ impl Life {
                 let _ = self.attempt(Activity::Recovery, 0.3, |_| mount.stripes.maintain());
             }
             if let Err(error) = mount.fs.writable() {
-                if self.could_not_replace {
+                if self.awaits_sick_node(&error) {
                     return Ok(());
                 }
                 return self.require_cause("mounting for writing", &error);
@@ -377,6 +375,16 @@ impl Life {
         (self.sim.racks().refresh().online - without).len() >= write_quorum(&self.sim.layout)
     }
 
+    /// Whether a commit is in doubt for want of a node that can be neither fenced nor replaced now.
+    fn awaits_sick_node(&self, error: &fs::Error) -> bool {
+        let error = error.to_string();
+        let Some((_, awaited)) = error.split_once("may have been acknowledged") else {
+            return false;
+        };
+        let is_awaited = |node| awaited.contains(&Label::node_name(&self.sim.layout, node));
+        (self.flaky | self.read_only).iter().any(is_awaited)
+    }
+
     /// Fails unless the faults explain why something was refused.
     fn require_cause(&self, what: &str, error: &fs::Error) -> Verdict {
         if !self.sim.disk.has_power() {
@@ -398,7 +406,7 @@ impl Life {
     /// Heals what it can, and does what `status` advises. Only a volume that the repairer calls
     /// healthy has its spare nodes back.
     fn repair(&mut self, writer: Writer) {
-        (self.must_refuse, self.could_not_replace) = (false, false);
+        self.must_refuse = false;
         let (racks, scrubs) = (self.sim.racks(), !self.rotten.is_empty());
         let heal = || {
             let mut repairer = Repairer::new(racks.clone(), repair::Options::default(), writer);
@@ -416,7 +424,7 @@ impl Life {
 
     /// Moves away what is refused, and gives up the nodes that keep a commit in doubt. True if
     /// there was anything to do.
-    fn follow_advice(&mut self, health: &Health) -> bool {
+    fn follow_advice(&self, health: &Health) -> bool {
         let is_given_up = |&node: &usize| match health.nodes[node].condition {
             Condition::Refused => self.harmed.contains(node),
             _ => health.doubt.is_some() && self.harmed.contains(node),
@@ -427,8 +435,7 @@ impl Life {
             let Ok(census) = Census::take(&racks, true) else { break };
             self.sim.delete_node(node);
             let relayer = &racks.relayers()[self.sim.layout.rack_of(node)];
-            let made = relayer.adopt(node, node, &census.seed(), true);
-            self.could_not_replace |= made.is_err() && (self.flaky | self.read_only).contains(node);
+            let _ = relayer.adopt(node, node, &census.seed(), true);
         }
         !nodes.is_empty()
     }
