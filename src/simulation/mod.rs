@@ -82,7 +82,8 @@ fn nothing_acknowledged_is_lost_and_no_wrong_byte_is_read() {
 /// Real stripes, segments and limits take seconds for each seed, so one seed in a thousand has them.
 #[test]
 fn a_full_volume_with_full_size_segments_gives_back_what_is_deleted() {
-    for seed in seeds().step_by(1000) {
+    // With the files of the last, what is deleted is a very small part of any segment.
+    for seed in seeds().step_by(1000).chain((seeds() == (0..QUICK_SEEDS)).then_some(11_000)) {
         full::at_full_size(seed).unwrap_or_else(|why| panic!("seed {seed}: {why}"));
     }
 }

@@ -15,6 +15,8 @@ use crate::store::{Error, Result};
 const DEAD_PERCENT: u64 = 8;
 /// However short room is, one dead byte in this many is left alone.
 const NEGLIGIBLE_DIVISOR: u64 = 4096;
+/// The dead bytes beyond that which make it worth copying a large segment, where room is short.
+const URGENT_SLACK_BYTES: u64 = 64 << 10;
 /// Every writer starts a new segment. This many small ones are left before they are merged.
 const MAX_SMALL_SEGMENTS: usize = 16;
 
@@ -143,7 +145,8 @@ fn choose(
     let live: u64 = movable().map(|(_, segment)| segment.live_bytes).sum();
     let dead: u64 = movable().map(|(_, segment)| dead_bytes(segment)).sum();
     let allowed = max_dead_bytes.clamp(live / NEGLIGIBLE_DIVISOR, live * DEAD_PERCENT / 100);
-    if dead > allowed + segment_bytes / 64 {
+    let slack = (segment_bytes / 64).min(max_dead_bytes.max(URGENT_SLACK_BYTES));
+    if dead > allowed + slack {
         let dead_share = |segment: &Segment| (dead_bytes(segment) << 20) / segment.len.max(1);
         return movable().max_by_key(|(_, segment)| dead_share(segment)).map(|(id, _)| *id);
     }
