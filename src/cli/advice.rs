@@ -89,6 +89,10 @@ pub(super) fn next_steps(
         }
         _ => {}
     }
+    if health.awaits_writer {
+        let repair = command("repair", path);
+        steps.push(format!("Mount it or run `{repair}`, to settle a commit that was cut short."));
+    }
     for (number, node) in health.nodes.iter().enumerate() {
         let (name, rack) = (&node.name, layout.rack_of(number));
         let replace = format!("{} {name}", command("replace", path));

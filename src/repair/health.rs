@@ -112,6 +112,9 @@ pub(crate) struct Health {
     pub(crate) is_writable: bool,
     /// Why the last commit can be neither read nor dropped, and what to do.
     pub(crate) doubt: Option<String>,
+    /// A commit was cut short, and the few witnesses of that limit what the volume survives until
+    /// a writer has recorded it.
+    pub(crate) awaits_writer: bool,
 }
 
 impl Health {
@@ -154,9 +157,12 @@ impl Health {
         }
         let working = (present & view.taking_writes()) - census.fenced_off;
         let doubt = census.doubt().cloned();
+        let mut witnesses = census.earlier_head.iter().flat_map(|head| &head.witnesses);
+        let awaits_writer = witnesses.any(|witnesses| witnesses.len() <= layout.nodes() - data);
         let is_sound = working == layout.all_nodes()
             && view.slow().is_empty()
             && doubt.is_none()
+            && !awaits_writer
             && !view.reports().any(|report| report.needs_mend);
         // The nodes themselves are a group too: with fewer than k, even an empty volume refuses.
         let tolerates = |domain: &dyn Fn(&Home) -> u64| {
@@ -186,6 +192,7 @@ impl Health {
             nodes,
             is_writable: working.len() >= write_quorum(layout) && doubt.is_none(),
             doubt,
+            awaits_writer,
         }
     }
 
@@ -208,6 +215,7 @@ impl Health {
             nodes,
             is_writable: false,
             doubt: None,
+            awaits_writer: false,
         }
     }
 

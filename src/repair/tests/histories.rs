@@ -215,6 +215,26 @@ fn the_case_against_a_commit_outlives_its_witness_once_nodes_are_given_up() {
 }
 
 #[test]
+fn a_volume_that_rests_on_few_witnesses_is_degraded_until_a_writer_records_the_drop() {
+    let mut sim = filled();
+    (9..12).for_each(|node| sim.take_away(node));
+    let stripes = sim.open();
+    stripes.log(b"in this epoch");
+    stripes.commit().unwrap();
+    let before = sim.fork();
+    stripes.log(&[7; 16_000]);
+    stripes.commit().unwrap();
+    (0..2).for_each(|node| sim.copy_node_from(&before, node));
+    (9..12).for_each(|node| sim.bring_back(node));
+    sim.restart();
+    let mut repairer = Repairer::new(sim.racks(), Options::default(), Writer::Running);
+    let health = repairer.heal().unwrap().health;
+    assert_eq!((health.state, health.tolerates_nodes), (State::Degraded, 1));
+    assert!(health.awaits_writer);
+    heal_fully(&sim);
+}
+
+#[test]
 fn a_rack_that_has_the_retry_of_a_dropped_commit_is_taken_back() {
     let mut sim = filled();
     let (stripes, before) = (sim.open(), sim.fork());
