@@ -32,7 +32,7 @@ pub(crate) struct Census {
     pub(super) live: LiveSet,
     pub(super) tip: StripeId,
     pub(super) groups: Groups,
-    /// Where a mount would find the log to end, if that is before the tip.
+    /// Where a mount would find the log to end, if that is before the tip or may come to be.
     pub(super) earlier_head: Option<Head>,
     /// The nodes that refuse a running writer, because they obey a higher epoch than its quorum.
     pub(super) fenced_off: NodeSet,
@@ -80,7 +80,10 @@ impl Census {
         }
         if census.tip_is_cut_short() {
             match stripe::find_head(racks) {
-                Ok(head) => census.earlier_head = Some(head).filter(|head| head.commit < tip),
+                Ok(head) => {
+                    census.earlier_head =
+                        Some(head).filter(|head| head.commit < tip || !head.witnesses.is_empty())
+                }
                 Err(Error::Lost { stripe, .. } | Error::Unproven { stripe, .. }) if !has_writer => {
                     census.groups.entry(census.holders(stripe)).or_default().insert(stripe.0);
                 }

@@ -201,8 +201,18 @@ impl Evidence {
 }
 
 /// Where a mount would find the log to end, by the nodes that are online. It writes nothing.
+///
+/// A short commit can be read from fewer than k nodes. One more loss may end that, so its witnesses
+/// are given too.
 pub(crate) fn find_head(racks: &Racks) -> Result<Head> {
-    Evidence::gather(racks, racks.view().online)?.head(racks)
+    let (layout, evidence) = (racks.layout(), Evidence::gather(racks, racks.view().online)?);
+    let mut head = evidence.head(racks)?;
+    if head.commit > evidence.live.horizon && evidence.holders(head.commit).len() < layout.data() {
+        let (_, link) = commit_manifest(racks, head.commit)?;
+        let objection = evidence.objection(layout, head.commit, &link);
+        head.witnesses.push(objection.map_or(NodeSet::EMPTY, |it| it.witnesses));
+    }
+    Ok(head)
 }
 
 pub(super) fn commit_manifest(racks: &Racks, id: StripeId) -> Result<(Arc<Manifest>, CommitLink)> {

@@ -216,6 +216,15 @@ fn the_case_against_a_commit_outlives_its_witness_once_nodes_are_given_up() {
 
 #[test]
 fn a_volume_that_rests_on_few_witnesses_is_degraded_until_a_writer_records_the_drop() {
+    cut_short_after_an_outage(0..2);
+}
+
+#[test]
+fn so_is_one_whose_last_commit_can_be_read_from_too_few_nodes() {
+    cut_short_after_an_outage(7..9);
+}
+
+fn cut_short_after_an_outage(missed: std::ops::Range<usize>) {
     let mut sim = filled();
     (9..12).for_each(|node| sim.take_away(node));
     let stripes = sim.open();
@@ -224,7 +233,7 @@ fn a_volume_that_rests_on_few_witnesses_is_degraded_until_a_writer_records_the_d
     let before = sim.fork();
     stripes.log(&[7; 16_000]);
     stripes.commit().unwrap();
-    (0..2).for_each(|node| sim.copy_node_from(&before, node));
+    missed.for_each(|node| sim.copy_node_from(&before, node));
     (9..12).for_each(|node| sim.bring_back(node));
     sim.restart();
     let mut repairer = Repairer::new(sim.racks(), Options::default(), Writer::Running);
