@@ -4,10 +4,8 @@
 mkdir disk
 truncate -s 512M image
 mkfs.ext4 -q -b 4096 image
-loop=$(losetup --find)
-loop=${loop%% *}
-mknod "$loop" b 7 "${loop#/dev/loop}"
-mount -o "loop=$loop" image disk
+loop=$(attach image)
+mount "$loop" disk
 init_on_disk
 
 # rot FILE OFFSET
@@ -39,5 +37,6 @@ cp disk/node/label label
 rot disk/node/label 20
 rackfs scrub vol
 umount disk
-mount -o "loop=$loop" image disk
+blockdev --flushbufs "$loop"
+mount "$loop" disk
 cmp label disk/node/label

@@ -4,10 +4,8 @@
 mkdir disk
 truncate -s 512M image
 mkfs.ext4 -q -b 4096 -O ^has_journal image
-loop=$(losetup --find)
-loop=${loop%% *}
-mknod "$loop" b 7 "${loop#/dev/loop}"
-mount -o "loop=$loop" image disk
+loop=$(attach image)
+mount "$loop" disk
 init_on_disk
 rackfs mount vol /mnt
 cp data /mnt/data
