@@ -10,7 +10,9 @@ use crate::code::NodeSet;
 use crate::fs::testing::{Model, Operation, Snapshot};
 use crate::fs::{Atime, Filesystem};
 use crate::meta::{Ino, Kind};
+use crate::rack::rollback_quorum;
 use crate::repair::{self, Condition, Health, Repairer, State, Writer};
+use crate::store::NodeReport;
 use crate::stripe::testing::Sim;
 use crate::stripe::write_quorum;
 
@@ -138,6 +140,17 @@ impl Accidents {
         let count = self.rng.usize(1..=layout.nodes());
         let restored = self.pick(layout.all_nodes(), count);
         restored.iter().for_each(|node| sim.copy_node_from(&backup, node));
+        // A node that may have forgotten commits cannot show that the others were rolled back. If
+        // the rest are too few for that, it takes the operator to move the newer nodes away.
+        let racks = backup.racks();
+        racks.inventories(restored);
+        let is_witness = |it: &&NodeReport| restored.contains(it.node) && it.born.0 != u64::MAX;
+        let witnesses = racks.refresh().reports().filter(is_witness).count();
+        if count >= layout.data() && witnesses < count.min(rollback_quorum(&layout)) {
+            self.check_mix(&mut sim.fork(), None)?;
+            (layout.all_nodes() - restored).iter().for_each(|node| sim.delete_node(node));
+            return self.check_mix(sim, Some(state));
+        }
         let expected = match layout.nodes() - count {
             left if left >= layout.data() => Some(&newer),
             _ if count >= layout.data() => Some(state),
